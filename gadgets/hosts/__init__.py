@@ -1,0 +1,1 @@
+"""The programs that feed the chain: thin, and all running the same stages."""

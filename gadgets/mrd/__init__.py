@@ -1,0 +1,1 @@
+"""MRD itself: header, messages, wire format and files."""

@@ -1,0 +1,55 @@
+"""The data messages of a stream. They wrap `ismrmrd`'s heads around arrays, which are never copied or changed."""
+
+from dataclasses import dataclass
+from enum import IntFlag
+
+import numpy as np
+
+from gadgets.mrd.library import ismrmrd
+
+
+def _bits(*numbers: int) -> int:
+    return sum(1 << (number - 1) for number in numbers)
+
+
+class Flag(IntFlag):
+    LAST_IN_SLICE = _bits(8)
+    NOISE = _bits(19)
+    CALIBRATION = _bits(20)
+    CALIBRATION_AND_IMAGING = _bits(21)
+    REVERSE = _bits(22)
+    NOT_IMAGING = _bits(23, 24, 26, 27, 28, 29, 30, 31)
+    COMPRESSED = _bits(53, 54, 55, 56)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Acquisition:
+    head: ismrmrd.AcquisitionHeader
+    data: np.ndarray  # (channels, samples), complex64
+    traj: np.ndarray  # (samples, columns), float32
+
+    def has(self, flags: Flag) -> bool:
+        """Whether any of `flags` is set."""
+        return bool(self.head.flags & flags.value)
+
+    @property
+    def kept(self) -> slice:
+        """The samples between `discard_pre` and `discard_post`."""
+        return slice(self.head.discard_pre, max(0, self.head.number_of_samples - self.head.discard_post))
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.nbytes + self.traj.nbytes
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Waveform:
+    head: ismrmrd.WaveformHeader
+    data: np.ndarray  # (channels, samples), uint32
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.nbytes
+
+
+Message = Acquisition | Waveform

@@ -1,0 +1,21 @@
+"""Every setting, in one frozen object whose fields make the `--set` help, the XML properties and the docs table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from gadgets.settings.calibration import CalibrationSettings
+from gadgets.settings.declaration import parse_values
+from gadgets.settings.fields import FieldSettings
+from gadgets.settings.output import OutputSettings
+from gadgets.settings.resources import ResourceSettings
+from gadgets.settings.scan import ScanSettings
+from gadgets.settings.solver import SolverSettings
+
+GROUPS = (SolverSettings, ScanSettings, FieldSettings, CalibrationSettings, OutputSettings, ResourceSettings)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(SolverSettings, ScanSettings, FieldSettings, CalibrationSettings, OutputSettings, ResourceSettings):
+    def updated(self, texts: Mapping[str, str], *, from_client: bool = False) -> "Settings":
+        """These settings with some replaced, from text. A client may not change those that are the operator's."""
+        return replace(self, **parse_values(Settings, texts, from_client=from_client))

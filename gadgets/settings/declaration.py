@@ -1,0 +1,121 @@
+"""How a setting is declared, described and read from text."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from nfsense_core.errors import InputError
+
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+_UNSET = ("", "auto", "none")
+
+
+def setting(
+    default: Any,
+    meaning: str,
+    *,
+    within: tuple[float, float] = (-math.inf, math.inf),
+    choices: tuple[str, ...] = (),
+    operator_only: bool = False,
+) -> Any:
+    """A field of a settings group. Its type says how it is read; None stands for `auto`.
+
+    `within` bounds numbers and `choices` bounds a `str`. Paths and resource limits are `operator_only`.
+    """
+    metadata = {"meaning": meaning, "within": within, "choices": choices, "operator_only": operator_only}
+    return field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    name: str
+    kinds: tuple[Any, ...]  # the members of its type's union
+    default: Any
+    meaning: str
+    within: tuple[float, float]
+    choices: tuple[str, ...]
+    operator_only: bool
+
+    @property
+    def accepted(self) -> str:
+        """The values that it takes, in words."""
+        return " or ".join(self._describe(kind) for kind in self.kinds)
+
+    def parse(self, text: str) -> Any:
+        # Word processors and PDFs turn a minus into a dash, and shells on Windows leave quotes in place.
+        cleaned = text.strip().strip("'\"").strip().replace("−", "-").replace("–", "-")
+        for kind in sorted(self.kinds, key=lambda kind: kind is not NoneType):
+            try:
+                return self._convert(kind, cleaned)
+            except (KeyError, ValueError):
+                continue
+        raise InputError(f"The setting {self.name} cannot be {text[:60]!r}; give {self.accepted}.")
+
+    def _convert(self, kind: Any, text: str) -> Any:
+        if kind is NoneType:
+            return dict.fromkeys(_UNSET)[text.lower()]
+        if kind is bool:
+            return _BOOLEANS[text.lower()]
+        if options := self._options(kind):
+            return {str(option).lower(): option for option in options}[text.lower().removeprefix("+")]
+        if get_origin(kind) is tuple:
+            items = text.strip("[]()").replace(",", " ").split()
+            return tuple(self._convert(get_args(kind)[0], item) for item in items)
+        if kind is str:
+            return text
+        value = float(text)
+        if not (math.isfinite(value) and self.within[0] <= value <= self.within[1] and kind(value) == value):
+            raise ValueError(text)
+        return kind(value)
+
+    def _options(self, kind: Any) -> tuple[Any, ...]:
+        if get_origin(kind) is Literal:
+            return get_args(kind)
+        return self.choices if kind is str else ()
+
+    def _describe(self, kind: Any) -> str:
+        if options := self._options(kind):
+            return ", ".join(f"{option:+}" if isinstance(option, int) else option for option in options)
+        if get_origin(kind) is tuple:
+            return f"a comma-separated list, each {self._describe(get_args(kind)[0])}"
+        words = {NoneType: "auto", bool: "true, false", str: "text", int: "a whole number", float: "a number"}[kind]
+        low, high = self.within
+        return f"{words} from {low:g} to {high:g}" if kind in (int, float) and math.isfinite(high) else words
+
+
+def declarations(group: Any) -> dict[str, Declaration]:
+    hints = get_type_hints(group)
+    return {
+        entry.name: Declaration(entry.name, _members(hints[entry.name]), entry.default, **entry.metadata)
+        for entry in fields(group)
+    }
+
+
+def as_text(value: Any) -> str:
+    """A value as `--set` takes it."""
+    if value is None:
+        return "auto"
+    if isinstance(value, tuple):
+        return ",".join(map(as_text, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def parse_values(group: type, texts: Mapping[str, str], *, from_client: bool) -> dict[str, Any]:
+    known = declarations(group)
+    values = {}
+    for given, text in texts.items():
+        name = given.strip().lower().replace("-", "_")
+        if name not in known:
+            (nearest,) = difflib.get_close_matches(name[:60], known, n=1, cutoff=0)
+            raise InputError(f"There is no setting {given[:60]!r}. Did you mean {nearest}?")
+        if from_client and known[name].operator_only:
+            raise InputError(f"A client cannot set {name}. The operator sets it where the server is started.")
+        values[name] = known[name].parse(text)
+    return values
+
+
+def _members(hint: Any) -> tuple[Any, ...]:
+    return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)

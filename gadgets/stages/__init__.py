@@ -1,0 +1,1 @@
+"""The generators that turn MRD messages into MRD images."""

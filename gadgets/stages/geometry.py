@@ -1,0 +1,41 @@
+"""The grid that a header and an acquisition describe together."""
+
+import numpy as np
+
+from gadgets.mrd.header import Space
+from gadgets.mrd.library import ismrmrd
+from gadgets.settings import Settings
+from nfsense_core.errors import InputError
+from nfsense_core.grid import Grid, Vector, as_vector
+
+_SMALLEST_FOV_MM = 2.0
+_LARGEST_FOV_MM = 5000.0
+
+
+def fov_m(space: Space, settings: Settings) -> Vector:
+    """The field of view in array order: slice, phase, read."""
+    across, down, through = space.fov_mm
+    quoted = f"The header's field of view is {across:g} x {down:g} x {through:g} mm"
+    if min(across, down) <= 0 or through < 0 or max(space.fov_mm) > _LARGEST_FOV_MM:
+        raise InputError(f"{quoted}, which no scanner has. Correct it where the file is written.")
+    small = max(across, down) < _SMALLEST_FOV_MM
+    if small and settings.fov_unit is None:
+        raise InputError(f"{quoted}, which looks like metres. Set fov_unit=m, or fov_unit=mm if it is right.")
+    fov = np.array([through, down, across]) * (1.0 if small and settings.fov_unit == "m" else 1e-3)
+    if through == 0:
+        if space.matrix[2] > 1:
+            raise InputError(f"{quoted}, so its partitions have no depth. Correct it where the file is written.")
+        fov[0] = fov[2] / space.matrix[0]  # a slice's thickness does not enter its image
+    return as_vector(fov)
+
+
+def grid_of(space: Space, head: ismrmrd.AcquisitionHeader, settings: Settings) -> Grid:
+    """`space` placed where an acquisition says, in patient coordinates."""
+    across, down, through = space.matrix
+    shape = (through, down, across)
+    return Grid(
+        shape,
+        as_vector(np.divide(fov_m(space, settings), shape)),
+        as_vector(np.array(head.position) * 1e-3),
+        (as_vector(head.slice_dir), as_vector(head.phase_dir), as_vector(head.read_dir)),
+    )

@@ -1,0 +1,50 @@
+"""One encoding operator, several engines."""
+
+from numpy.typing import ArrayLike
+
+from nfsense_core.encoding.operator import EncodingOperator
+from nfsense_core.encoding.problem import Problem
+from nfsense_core.encoding.reference import ReferenceOperator
+from nfsense_core.errors import InputError
+from nfsense_core.resources import Resources
+
+ENGINES = ("auto", "reference")
+DEFAULT_TOLERANCE = 1e-3
+
+
+def encoding_operator(
+    *,
+    times: ArrayLike,
+    terms: ArrayLike,
+    positions: ArrayLike,
+    b0_hz: ArrayLike,
+    sensitivities: ArrayLike,
+    engine: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    threads: int | None = None,
+    memory_gb: float | None = None,
+) -> EncodingOperator:
+    """Plan the operator of `s_c(t) = Σ_r x(r) · S_c(r) · exp(+i·[Σ_p k_p(t)·h_p(r) + 2π·b0(r)·t])`.
+
+    Args:
+        times: (shots, samples), s.
+        terms: (shots, samples, 4 | 9 | 16 | 20), rad/mⁿ.
+        positions: (voxels, 3), m from isocentre along the scanner's axes; any set of points.
+        b0_hz: (voxels,).
+        sensitivities: (voxels, coils).
+        engine: how the sums are computed.
+        tolerance: the relative L2 error that an approximating engine may make.
+        threads: every core by default.
+        memory_gb: what the engine may keep in tables; half of the machine's memory by default.
+
+    Raises:
+        InputError: for a wrong shape, a value that is not finite, or an unknown engine.
+    """
+    problem = Problem.checked(times, terms, positions, b0_hz, sensitivities)
+    return plan(problem, engine, tolerance, Resources.of(threads, memory_gb))
+
+
+def plan(problem: Problem, engine: str, tolerance: float, resources: Resources) -> EncodingOperator:
+    if engine not in ENGINES:
+        raise InputError(f"There is no engine {engine!r}; choose one of {', '.join(ENGINES)}.")
+    return ReferenceOperator(problem, resources)

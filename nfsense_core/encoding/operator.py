@@ -1,0 +1,53 @@
+"""The interface that every engine implements."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfsense_core.encoding.problem import Problem, checked_array
+
+Resident = Any  # a complex64 array where the engine computes: NumPy's on the CPU, CuPy's on a GPU
+
+
+class EncodingOperator(ABC):
+    """The encoding matrix E. `forward`, `adjoint`, `normal` and `engine` are public; the rest is internal.
+
+    Solvers use the `apply_` forms, which check nothing and keep their arrays where the engine computes.
+    """
+
+    engine: ClassVar[str]
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def forward(self, x: ArrayLike) -> np.ndarray:
+        """E·x: (voxels,) → (shots, samples, coils), with exp(+i·phase), unnormalised."""
+        return self.download(self.apply_forward(self._resident("x", x, (self.problem.voxels,))))
+
+    def adjoint(self, y: ArrayLike) -> np.ndarray:
+        """Eᴴ·y: (shots, samples, coils) → (voxels,)."""
+        return self.download(self.apply_adjoint(self._resident("y", y, self.problem.data_shape)))
+
+    def normal(self, x: ArrayLike) -> np.ndarray:
+        """Eᴴ·E·x: (voxels,) → (voxels,)."""
+        return self.download(self.apply_normal(self._resident("x", x, (self.problem.voxels,))))
+
+    @abstractmethod
+    def apply_forward(self, x: Resident) -> Resident: ...
+
+    @abstractmethod
+    def apply_adjoint(self, y: Resident) -> Resident: ...
+
+    def apply_normal(self, x: Resident) -> Resident:
+        return self.apply_adjoint(self.apply_forward(x))
+
+    def upload(self, array: np.ndarray) -> Resident:
+        return array
+
+    def download(self, array: Resident) -> np.ndarray:
+        return array
+
+    def _resident(self, name: str, values: ArrayLike, shape: tuple[int, ...]) -> Resident:
+        return self.upload(checked_array(name, values, np.complex64, shape))

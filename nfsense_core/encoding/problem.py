@@ -1,0 +1,73 @@
+"""The checked inputs that every engine starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from nfsense_core.errors import InputError
+from nfsense_core.fields.basis import TERM_COUNTS, basis
+
+
+def checked_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int | str, ...]) -> np.ndarray:
+    """`values` as a finite, contiguous array. A word in `shape` names an axis of any size but zero."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} is ragged; pass a regular array.") from None
+    if not np.can_cast(array.dtype, dtype, "same_kind"):
+        raise InputError(f"{name} has the type {array.dtype}; pass numbers that convert to {np.dtype(dtype)}.")
+    fits = array.ndim == len(shape) and all(
+        isinstance(wanted, str) or wanted == size for wanted, size in zip(shape, array.shape, strict=True)
+    )
+    if not fits:
+        raise InputError(f"{name} has the shape {array.shape}; it must be ({', '.join(map(str, shape))}).")
+    if array.size == 0:
+        raise InputError(f"{name} is empty, with the shape {array.shape}; check the mask and the readout.")
+    with np.errstate(over="ignore"):
+        array = np.ascontiguousarray(array, dtype)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds values that are not finite as {np.dtype(dtype)}; remove or replace them.")
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    times: np.ndarray  # (shots, samples), s, float64
+    terms: np.ndarray  # (shots, samples, 4 | 9 | 16 | 20), rad/mⁿ, float64
+    positions: np.ndarray  # (voxels, 3), m, scanner axes, float64
+    b0_hz: np.ndarray  # (voxels,), float64
+    sensitivities: np.ndarray  # (voxels, coils), complex64
+
+    @classmethod
+    def checked(
+        cls, times: ArrayLike, terms: ArrayLike, positions: ArrayLike, b0_hz: ArrayLike, sensitivities: ArrayLike
+    ) -> "Problem":
+        times = checked_array("times", times, np.float64, ("shots", "samples"))
+        terms = checked_array("terms", terms, np.float64, (*times.shape, "terms"))
+        if terms.shape[-1] not in TERM_COUNTS:
+            raise InputError(f"terms has {terms.shape[-1]} columns; give 4, 9, 16 or 20, with zeros for those absent.")
+        positions = checked_array("positions", positions, np.float64, ("voxels", 3))
+        b0_hz = checked_array("b0_hz", b0_hz, np.float64, (len(positions),))
+        sensitivities = checked_array("sensitivities", sensitivities, np.complex64, (len(positions), "coils"))
+        return cls(times, terms, positions, b0_hz, sensitivities)
+
+    @property
+    def voxels(self) -> int:
+        return len(self.positions)
+
+    @property
+    def coils(self) -> int:
+        return self.sensitivities.shape[1]
+
+    @property
+    def data_shape(self) -> tuple[int, int, int]:
+        """(shots, samples, coils)"""
+        shots, samples = self.times.shape
+        return shots, samples, self.coils
+
+    def phase_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The paper's K (shots · samples, 1 + terms) and Rᵀ (voxels, 1 + terms). K·R is the phase in rad."""
+        temporal = np.column_stack([self.times.ravel(), self.terms.reshape(self.times.size, -1)])
+        spatial = np.column_stack([2 * np.pi * self.b0_hz, basis(self.positions, self.terms.shape[-1])])
+        return temporal, spatial

@@ -1,0 +1,1 @@
+"""Field terms: their basis, frames, timing and fit to probes."""

@@ -1,0 +1,26 @@
+"""The spatial functions that field terms multiply."""
+
+import numpy as np
+
+TERM_COUNTS = (4, 9, 16, 20)  # up to first, second and third order; then with the concomitant terms
+LINEAR = slice(1, 4)
+HARMONICS = 16
+ALL_TERMS = 20
+ORDER_OF_TERM = np.repeat([0, 1, 2, 3, 2], [1, 3, 5, 7, 4])
+
+
+def basis(positions_m: np.ndarray, count: int = ALL_TERMS) -> np.ndarray:
+    """The first `count` functions at scanner positions (points, 3): (points, count), mⁿ, float64.
+
+    They are the 16 real solid harmonics without normalisation, then the 4 concomitant functions.
+    """
+    x, y, z = np.asarray(positions_m, np.float64).T
+    columns = [np.ones_like(x), x, y, z]
+    if count > len(columns):
+        xx, yy, zz = x * x, y * y, z * z
+        radial = xx + yy
+        columns += [x * y, y * z, 2 * zz - radial, x * z, xx - yy]
+        columns += [y * (3 * xx - yy), x * y * z, y * (4 * zz - radial), z * (2 * zz - 3 * radial)]
+        columns += [x * (4 * zz - radial), z * (xx - yy), x * (xx - 3 * yy)]
+        columns += [zz, radial, x * z, y * z]
+    return np.column_stack(columns[:count])

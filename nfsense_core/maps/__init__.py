@@ -1,0 +1,1 @@
+"""Masks, sensitivities and B0 maps from a multi-echo prescan."""

@@ -1,0 +1,17 @@
+"""What a reconstruction needs to know about each voxel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfsense_core.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Maps on one grid, for a signal that goes with exp(+i·phase)."""
+
+    grid: Grid
+    sensitivities: np.ndarray  # (coil, slice, phase, read), complex64
+    b0_hz: np.ndarray  # (slice, phase, read), float32
+    mask: np.ndarray  # (slice, phase, read), bool: where the image may be other than zero

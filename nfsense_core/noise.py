@@ -1,0 +1,46 @@
+"""Coil noise: its covariance, and the matrix that whitens it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_DEAD_POWER = 1e-6  # of the median channel's
+_LEAST_EIGENVALUE = 1e-6  # of the correlation matrix; below it, channels are copies of each other
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """`matrix @ samples` has uncorrelated channels of equal noise, and keeps the size of the stored numbers."""
+
+    matrix: np.ndarray  # (channels kept, coils), complex64
+    noise_density: float | None  # a whitened sample's variance times its dwell time in s; None where unknown
+    dead: tuple[int, ...] = ()  # coils that it drops
+
+    @classmethod
+    def of(cls, covariance: np.ndarray) -> "Whitening":
+        """From a covariance (coils, coils) that has been multiplied by the dwell time in s."""
+        power = covariance.diagonal().real
+        alive = live_channels(power)
+        deviation = np.sqrt(power[alive])
+        values, vectors = np.linalg.eigh(covariance[np.ix_(alive, alive)] / np.outer(deviation, deviation))
+        kept = values > _LEAST_EIGENVALUE
+        rows = (vectors[:, kept] / np.sqrt(values[kept])).conj().T / deviation
+        if kept.all():
+            rows = vectors @ rows  # the symmetric root leaves each channel recognisable
+        density = float(np.exp(np.log(power[alive]).mean()))
+        matrix = np.zeros((len(rows), len(power)), np.complex64)
+        matrix[:, alive] = rows * np.sqrt(density)
+        return cls(matrix, density, tuple(np.flatnonzero(~alive).tolist()))
+
+    @classmethod
+    def none(cls, alive: np.ndarray) -> "Whitening":
+        """Without a noise scan: only drop the coils that are not `alive` (coils,)."""
+        return cls(np.eye(len(alive), dtype=np.complex64)[alive], None, tuple(np.flatnonzero(~alive).tolist()))
+
+
+def live_channels(power: np.ndarray) -> np.ndarray:
+    """Which channels (coils,) receive anything, given the mean squared magnitude of each."""
+    positive = np.isfinite(power) & (power > 0)
+    if not positive.any():
+        return positive
+    return positive & (power > _DEAD_POWER * np.median(power[positive]))

@@ -1,0 +1,1 @@
+"""The shipped Gadgetron chains, as package data."""
