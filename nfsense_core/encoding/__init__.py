@@ -1,15 +1,19 @@
 """One encoding operator, several engines."""
 
+from numbers import Real
+
 from numpy.typing import ArrayLike
 
+from nfsense_core.encoding.exact import ExactOperator
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
 
-ENGINES = ("auto", "reference")
+ENGINES = ("auto", "reference", "exact")
 DEFAULT_TOLERANCE = 1e-3
+LEAST_TOLERANCE = 1e-5
 
 
 def encoding_operator(
@@ -38,7 +42,7 @@ def encoding_operator(
         memory_gb: what the engine may keep in tables; half of the machine's memory by default.
 
     Raises:
-        InputError: for a wrong shape, a value that is not finite, or an unknown engine.
+        InputError: for a wrong shape, a value that is not finite, an unknown engine or a tolerance out of reach.
     """
     problem = Problem.checked(times, terms, positions, b0_hz, sensitivities)
     return plan(problem, engine, tolerance, Resources.of(threads, memory_gb))
@@ -47,4 +51,13 @@ def encoding_operator(
 def plan(problem: Problem, engine: str, tolerance: float, resources: Resources) -> EncodingOperator:
     if engine not in ENGINES:
         raise InputError(f"There is no engine {engine!r}; choose one of {', '.join(ENGINES)}.")
-    return ReferenceOperator(problem, resources)
+    _check_tolerance(tolerance)
+    return ReferenceOperator(problem, resources) if engine == "reference" else ExactOperator(problem, resources)
+
+
+def _check_tolerance(tolerance: float) -> None:
+    if not isinstance(tolerance, Real) or not LEAST_TOLERANCE <= float(tolerance) < 1:
+        raise InputError(
+            f"The tolerance is {tolerance!r}; give a relative error below 1 and of at least {LEAST_TOLERANCE:g}, "
+            "which is what float32 can reach."
+        )

@@ -1,0 +1,55 @@
+// The Python module. It checks shapes, so that no call can reach outside an array, and releases the GIL.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <complex>
+#include <stdexcept>
+
+#include "direct_sum.hpp"
+
+namespace nb = nanobind;
+
+namespace nfsense {
+namespace {
+
+using Complex = std::complex<float>;
+
+template <class Scalar, int Dimensions>
+using Array = nb::ndarray<Scalar, nb::ndim<Dimensions>, nb::c_contig, nb::device::cpu>;
+using FactorArrays = std::pair<Array<const double, 2>, Array<const float, 2>>;
+
+void require(bool holds) {
+    if (!holds) throw std::invalid_argument("The arrays' shapes do not fit each other");
+}
+
+Factors factors_of(const FactorArrays& arrays) {
+    const auto& [wide, narrow] = arrays;
+    require(wide.shape(0) == narrow.shape(0) && wide.shape(1) <= kMostTerms && narrow.shape(1) <= kMostTerms);
+    return {Index(wide.shape(0)), Index(wide.shape(1)), Index(narrow.shape(1)), wide.data(), narrow.data()};
+}
+
+void sum_directly(const std::string& instruction_set, const FactorArrays& output_arrays,
+                  const FactorArrays& input_arrays, Array<const Complex, 2> values, Array<Complex, 2> out,
+                  Index threads) {
+    const Factors outputs = factors_of(output_arrays), inputs = factors_of(input_arrays);
+    require(outputs.wide_terms == inputs.wide_terms && outputs.narrow_terms == inputs.narrow_terms);
+    require(Index(values.shape(0)) == inputs.rows && Index(out.shape(0)) == outputs.rows);
+    require(values.shape(1) == out.shape(1));
+    nb::gil_scoped_release unlocked;
+    direct_sum(kernels_for(instruction_set), outputs, inputs, values.shape(1),
+               reinterpret_cast<const float*>(values.data()), reinterpret_cast<float*>(out.data()), threads);
+}
+
+}  // namespace
+}  // namespace nfsense
+
+NB_MODULE(_native, module) {
+    using namespace nfsense;
+    using namespace nb::literals;
+    module.def("instruction_sets", instruction_sets);
+    module.def("direct_sum", sum_directly, "instruction_set"_a, "outputs"_a, "inputs"_a, "values"_a,
+               "out"_a.noconvert(), "threads"_a);
+}

@@ -1,0 +1,91 @@
+"""The phase as a short sum of products, in the form that the kernels compute best."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nfsense_core.encoding.problem import Problem
+from nfsense_core.errors import InputError
+
+_NEGLIGIBLE_TURNS = 2e-8
+_FLOAT32_TURNS = 8.0  # float32 resolves a sum of this size to 3e-6 rad
+_MOST_TURNS = 1e8  # the kernels' range reduction holds up to 2^27
+
+
+class Factors(NamedTuple):
+    """One side of the phase, with its columns split by the precision that they need."""
+
+    wide: np.ndarray  # (rows, large terms), float64
+    narrow: np.ndarray  # (rows, small terms), float32
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """In turns: `temporal @ spatial.T + sample_offset[:, None] + voxel_offset`.
+
+    Both factors are centred, and have no more columns than the phase has rank: a flat slice needs 10 for B0 and the 16
+    harmonics. The largest columns come first.
+    """
+
+    temporal: np.ndarray  # (shots · samples, rank), float64
+    spatial: np.ndarray  # (voxels, rank), float64
+    sample_offset: np.ndarray  # (shots · samples,)
+    voxel_offset: np.ndarray  # (voxels,)
+    sizes: np.ndarray  # (rank,): the most turns that each column adds
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Phase":
+        with np.errstate(over="ignore", invalid="ignore"):
+            temporal, spatial = problem.phase_factors()
+            temporal /= 2 * np.pi
+            _check_range(temporal, spatial)
+        centre, middle = spatial.mean(axis=0), temporal.mean(axis=0)
+        spatial -= centre
+        sample_offset, voxel_offset = temporal @ centre, spatial @ middle
+        temporal -= middle
+        temporal, spatial = _principal(temporal, spatial)
+        sizes = _largest(temporal) * _largest(spatial)
+        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _NEGLIGIBLE_TURNS)]
+        return cls(temporal.take(order, 1), spatial.take(order, 1), sample_offset, voxel_offset, sizes[order])
+
+    def split(self, factor: np.ndarray) -> Factors:
+        """Rows of `temporal` or `spatial`, by precision."""
+        wide = np.count_nonzero(np.cumsum(self.sizes[::-1]) > _FLOAT32_TURNS)
+        return Factors(np.ascontiguousarray(factor[:, :wide]), np.ascontiguousarray(factor[:, wide:], np.float32))
+
+
+def phasors(turns: np.ndarray) -> np.ndarray:
+    """exp(2πi · turns) as complex64, with whole turns removed in float64."""
+    angle = ((turns - np.rint(turns)) * (2 * np.pi)).astype(np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    np.cos(angle, out=result.real)
+    np.sin(angle, out=result.imag)
+    return result
+
+
+def _largest(columns: np.ndarray) -> np.ndarray:
+    return np.maximum(columns.max(axis=0), -columns.min(axis=0))
+
+
+def _check_range(temporal: np.ndarray, spatial: np.ndarray) -> None:
+    turns = _largest(temporal) @ _largest(spatial)
+    if not turns < _MOST_TURNS / 8:
+        raise InputError(
+            f"The phase reaches {2 * np.pi * turns:.1e} rad, which no scan does; give times in s from the excitation, "
+            "terms in rad/mⁿ, positions in m and B0 in Hz."
+        )
+
+
+def _principal(temporal: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same product from orthogonal columns. Only rotations and scalings are applied, so nothing is lost."""
+    scale = _largest(spatial)
+    scale[scale == 0] = 1
+    temporal, spatial = temporal * scale, spatial / scale
+    rotation = np.linalg.eigh(spatial.T @ spatial)[1]
+    temporal, spatial = temporal @ rotation, spatial @ rotation
+    scale = np.sqrt(np.einsum("vp,vp->p", spatial, spatial) / len(spatial))
+    temporal *= scale
+    spatial /= np.where(scale > 0, scale, 1)
+    rotation = np.linalg.eigh(temporal.T @ temporal)[1]
+    return temporal @ rotation, spatial @ rotation

@@ -1,0 +1,50 @@
+"""Every engine under test. A row added to `VARIANTS` puts an engine through the whole of test_engines.py."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pytest
+
+from nfsense_core.encoding.exact import ExactOperator
+from nfsense_core.encoding.machine import instruction_sets
+from nfsense_core.encoding.problem import Problem
+from nfsense_core.encoding.reference import ReferenceOperator
+from nfsense_core.resources import Resources
+
+EXACT = 1e-5
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str
+    build: Callable  # (problem, resources) → operator
+    error: float = EXACT  # the relative L2 error that it may make
+    memory_bytes: int = 10**9
+    missing: str = ""  # why it cannot run here
+
+    def __call__(self, case, threads=2):
+        return self.build(Problem.checked(**case), Resources(threads, self.memory_bytes))
+
+
+def for_each_instruction_set(name, build, **options):
+    return [
+        Variant(
+            f"{name}-{isa}",
+            lambda problem, resources, isa=isa: build(problem, resources, isa),
+            missing="" if isa in instruction_sets() else f"this machine lacks {isa}",
+            **options,
+        )
+        for isa in ("avx512", "avx2", "baseline")
+    ]
+
+
+VARIANTS = [
+    Variant("reference-stored", ReferenceOperator),
+    Variant("reference-split", ReferenceOperator, memory_bytes=2 * 10**6),
+    *for_each_instruction_set("exact", ExactOperator),
+]
+
+every_engine = pytest.mark.parametrize(
+    "engine",
+    [pytest.param(v, id=v.name, marks=pytest.mark.skipif(bool(v.missing), reason=v.missing)) for v in VARIANTS],
+)

@@ -1,0 +1,96 @@
+"""Bad input is refused with its cause, and ordinary input is taken in any form."""
+
+import multiprocessing
+
+import numpy as np
+import pytest
+
+from nfsense_core import InputError, encoding_operator
+from nfsense_core.encoding import _native
+from tests.encoding import cases
+
+CPU_ENGINES = ["auto", "reference", "exact"]
+GOOD = cases.random_problem(2, 30, 20, 3)
+
+
+def spoilt(name, value):
+    array = GOOD[name].copy()
+    array.flat[3] = value
+    return {name: array}
+
+
+@pytest.mark.parametrize("engine", CPU_ENGINES)
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"times": GOOD["times"][0]}, r"times has the shape \(30,\)"),
+        ({"terms": GOOD["terms"][:, :-1]}, "terms has the shape"),
+        ({"terms": GOOD["terms"][..., :5]}, "5 columns"),
+        ({"terms": 1j * GOOD["terms"]}, "terms has the type complex"),
+        ({"positions": GOOD["positions"].T}, "positions has the shape"),
+        ({"positions": [[0, 0, 0], [1, 1]]}, "ragged"),
+        ({"positions": np.empty((0, 3))}, "check the mask"),
+        ({"b0_hz": GOOD["b0_hz"][1:]}, "b0_hz has the shape"),
+        ({"sensitivities": GOOD["sensitivities"].T}, "sensitivities has the shape"),
+        ({"sensitivities": np.empty((20, 0))}, "sensitivities is empty"),
+        *[(spoilt(name, value), f"{name} holds values that are not") for name in GOOD for value in (np.nan, np.inf)],
+        *[({"tolerance": value}, "The tolerance is") for value in (1e-7, 0, -1e-3, 1, np.nan, "tight", None)],
+        ({"threads": 0}, "threads is 0"),
+        ({"memory_gb": 0}, "memory_gb is 0"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(engine, change, message):
+    with pytest.raises(InputError, match=message):
+        encoding_operator(**GOOD | change, engine=engine)
+
+
+@pytest.mark.parametrize("change", [spoilt("times", 1e9), spoilt("positions", 1e200), spoilt("terms", 1e300)])
+def test_a_phase_beyond_the_kernels_range_is_refused(change):
+    with pytest.raises(InputError, match="The phase reaches"):
+        encoding_operator(**GOOD | change)
+
+
+def test_an_unknown_engine_is_refused_with_the_choices():
+    with pytest.raises(InputError, match="choose one of auto, reference, exact"):
+        encoding_operator(**GOOD, engine="quick")
+
+
+@pytest.mark.parametrize("engine", CPU_ENGINES)
+def test_bad_vectors_are_refused(engine):
+    operator = encoding_operator(**GOOD, engine=engine)
+    with pytest.raises(InputError, match=r"must be \(20\)"):
+        operator.forward(np.ones(21))
+    with pytest.raises(InputError, match=r"must be \(2, 30, 3\)"):
+        operator.adjoint(np.ones((60, 3)))
+    with pytest.raises(InputError, match="not finite"):
+        operator.normal(np.full(20, 1e300))
+
+
+@pytest.mark.parametrize("engine", CPU_ENGINES)
+@pytest.mark.parametrize("form", [np.asfortranarray, np.ndarray.tolist, lambda a: a.astype(a.dtype.newbyteorder())])
+def test_the_form_of_an_array_does_not_matter(engine, form):
+    x = cases.noise(20)
+    found = encoding_operator(**{name: form(array) for name, array in GOOD.items()}, engine=engine).forward(form(x))
+    assert np.array_equal(found, encoding_operator(**GOOD, engine=engine).forward(x))
+
+
+def test_the_native_module_refuses_arrays_that_do_not_fit():
+    factors = np.zeros((5, 2)), np.zeros((5, 1), np.float32)
+    with pytest.raises(ValueError, match="do not fit"):
+        _native.direct_sum("baseline", factors, factors, cases.noise(4, 2), cases.noise(5, 2), 1)
+    with pytest.raises(ValueError, match="does not run"):
+        _native.direct_sum("mmx", factors, factors, cases.noise(5, 2), cases.noise(5, 2), 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("engine", CPU_ENGINES[2:])
+def test_an_operator_works_after_a_fork(engine):
+    case, x, *_ = cases.solved(cases.spiral_out)
+    operator = encoding_operator(**case, engine=engine, threads=2)
+    before = operator.normal(x)
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: np.testing.assert_array_equal(operator.normal(x), before), daemon=True
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
