@@ -1,6 +1,7 @@
 """The interface that every engine implements."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
@@ -42,6 +43,10 @@ class EncodingOperator(ABC):
 
     def apply_normal(self, x: Resident) -> Resident:
         return self.apply_adjoint(self.apply_forward(x))
+
+    def session(self) -> AbstractContextManager[None]:
+        """Wraps all work on resident arrays, so that an engine can select its device."""
+        return nullcontext()
 
     def upload(self, array: np.ndarray) -> Resident:
         return array

@@ -1,0 +1,63 @@
+"""The solver's public face, for arrays in a notebook."""
+
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfsense_core.encoding import DEFAULT_TOLERANCE
+from nfsense_core.encoding.problem import checked_array
+from nfsense_core.errors import InputError
+from nfsense_core.maps.maps import Maps
+from nfsense_core.resources import Resources
+from nfsense_core.shots import Shots
+from nfsense_core.solve.sense import Callback, Reconstruction, SolverOptions, solve
+
+
+def reconstruct(
+    data: ArrayLike,
+    *,
+    times: ArrayLike,
+    terms: ArrayLike,
+    maps: Maps,
+    iterations: int = SolverOptions.iterations,
+    kspace_filter: bool = True,
+    engine: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    threads: int | None = None,
+    memory_gb: float | None = None,
+    callback: Callback | None = None,
+) -> Reconstruction:
+    """Solve for one slice or volume, under the signal model of `encoding_operator`.
+
+    Args:
+        data: (shots, samples, coils). Whiten them, and the sensitivities, beforehand.
+        times: (shots, samples), s.
+        terms: (shots, samples, 4 | 9 | 16 | 20), rad/mⁿ.
+        maps: on the image's grid, whose frame must be that of the terms.
+        callback: gets the `iteration`, `residual` and `image()` of each step. A text that it returns stops CG.
+
+    Raises:
+        InputError: for a wrong shape, a value that is not finite, or an empty mask.
+    """
+    if not isinstance(iterations, Integral) or iterations < 1:
+        raise InputError(f"iterations is {iterations!r}; give a whole number of 1 or more.")
+    sample_times = checked_array("times", times, np.float64, ("shots", "samples"))
+    shots = Shots(
+        sample_times,
+        checked_array("terms", terms, np.float64, (*sample_times.shape, "terms")),
+        checked_array("data", data, np.complex64, (*sample_times.shape, "coils")),
+    )
+    options = SolverOptions(int(iterations), engine, tolerance, kspace_filter)
+    return solve(shots, _checked_maps(maps), options, Resources.of(threads, memory_gb), callback)
+
+
+def _checked_maps(maps: Maps) -> Maps:
+    sensitivities, b0_hz, mask = np.asarray(maps.sensitivities), np.asarray(maps.b0_hz), np.asarray(maps.mask, bool)
+    shapes = (sensitivities.shape[1:], b0_hz.shape, mask.shape)
+    if set(shapes) != {maps.grid.shape}:
+        raise InputError(
+            f"Each coil's sensitivity, b0_hz and mask have the shapes {shapes}; all must be {maps.grid.shape}, "
+            "the grid's (slice, phase, read)."
+        )
+    return Maps(maps.grid, sensitivities, b0_hz, mask)
