@@ -5,7 +5,11 @@ from enum import IntFlag
 
 import numpy as np
 
+from gadgets.mrd import limits
 from gadgets.mrd.library import ismrmrd
+from nfsense_core.errors import InputError
+
+FIRST_CUSTOM_WAVEFORM_ID = 1024
 
 
 def _bits(*numbers: int) -> int:
@@ -53,3 +57,15 @@ class Waveform:
 
 
 Message = Acquisition | Waveform
+
+
+def check_acquisition(head: ismrmrd.AcquisitionHeader) -> None:
+    """Refuse an acquisition by its head, before its samples are read."""
+    if head.flags & Flag.COMPRESSED.value:
+        raise InputError("An acquisition is compressed, which is not supported. Send the data without compression.")
+    limits.check("An acquisition's channel count", head.active_channels, limits.CHANNELS)
+    limits.check("An acquisition's trajectory_dimensions", head.trajectory_dimensions, limits.TRAJECTORY_COLUMNS)
+
+
+def check_waveform(head: ismrmrd.WaveformHeader) -> None:
+    limits.check("A waveform's channel count", head.channels, limits.CHANNELS)

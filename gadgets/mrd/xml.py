@@ -32,6 +32,11 @@ def decode_text(raw: bytes) -> str:
     return text.rstrip("\0\x1a").strip()
 
 
+def as_utf8(raw: bytes) -> bytes:
+    """An XML text in the one form that every strict parser reads."""
+    return ('<?xml version="1.0" encoding="UTF-8"?>' + _DECLARATION.sub("", decode_text(raw))).encode()
+
+
 def parse_xml(raw: bytes, what: str) -> Element | None:
     """The root element, with no namespaces in its tags; None for a text with no element. `what` names it in errors."""
     limits.check(f"The size of {what} in bytes", len(raw), limits.TEXT_BYTES)

@@ -1,0 +1,83 @@
+"""Raw data files, HDF5 or stream, told apart by their content."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from io import BufferedReader
+from pathlib import Path
+
+import h5py
+
+from gadgets.mrd.hdf5 import Hdf5Reader
+from gadgets.mrd.header import Header, parse_header
+from gadgets.mrd.messages import Acquisition, Message, Waveform
+from gadgets.mrd.wire import Id, Item, Text, read_items
+from nfsense_core.errors import InputError
+
+_FIRST_IDS = (Id.CONFIG_NAME, Id.CONFIG_TEXT, Id.HEADER, Id.TEXT)
+
+
+@dataclass(frozen=True)
+class RawFile:
+    format: str
+    header: Header
+    messages: Iterator[Message]
+    image_counts: Mapping[str, int]  # by series; a stream's are known once its messages have been read
+
+
+def open_input(path: Path) -> BufferedReader:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}. Check the name and the permissions.") from None
+
+
+@contextmanager
+def open_raw(path: Path, hdf5_group: str | None = None) -> Iterator[RawFile]:
+    """Open a file read-only. Its messages are read as they are asked for."""
+    with open_input(path) as file:
+        if path.is_file() and h5py.is_hdf5(path):
+            with closing(Hdf5Reader(path, hdf5_group)) as reader:
+                yield RawFile("HDF5", _parsed(path, reader.header()), reader.messages(), reader.image_counts())
+        else:
+            yield _open_stream(path, file)
+
+
+def _open_stream(path: Path, file: BufferedReader) -> RawFile:
+    start = file.peek(2)[:2]
+    if int.from_bytes(start, "little") not in _FIRST_IDS:
+        state = "is neither ISMRMRD HDF5 nor an MRD stream with a header" if start else "is empty"
+        raise InputError(f"{path} {state}. Convert the scan to ISMRMRD, or copy it again.")
+    items = _items(path, file)
+    for item in items:
+        if not isinstance(item, Text):
+            break
+        if item.id == Id.HEADER:
+            images: Counter[str] = Counter()
+            return RawFile("MRD stream", _parsed(path, item.raw), _messages(items, images), images)
+    raise InputError(f"{path} has no header before its data. Export the scan again.")
+
+
+def _items(path: Path, file: BufferedReader) -> Iterator[Item]:
+    try:
+        yield from read_items(file)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Copy it again.") from None
+
+
+def _messages(items: Iterator[Item], images: Counter[str]) -> Iterator[Message]:
+    for item in items:
+        if isinstance(item, Acquisition | Waveform):
+            yield item
+        elif not isinstance(item, Text):
+            images[f"image_{item.image_series_index}"] += 1
+
+
+def _parsed(path: Path, raw: bytes) -> Header:
+    try:
+        return parse_header(raw)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

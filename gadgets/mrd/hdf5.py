@@ -1,0 +1,139 @@
+"""The raw data in an ISMRMRD HDF5 file, read in blocks and in the order of a stream."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from gadgets.mrd import limits
+from gadgets.mrd.library import ismrmrd
+from gadgets.mrd.messages import (
+    FIRST_CUSTOM_WAVEFORM_ID,
+    Acquisition,
+    Message,
+    Waveform,
+    check_acquisition,
+    check_waveform,
+)
+from nfsense_core.errors import InputError
+
+_USUAL_GROUP = "dataset"
+_BLOCK_BYTES = 4 * 2**20
+_MOST_BLOCK_ROWS = 64  # row sizes are unknown until read, and may jump
+
+
+class Hdf5Reader:
+    def __init__(self, path: Path, group: str | None = None) -> None:
+        self._path = path
+        with self._reading():
+            # Without a lock, so that neither a read-only mount nor another reader is in the way.
+            self._file = h5py.File(path, "r", locking=False)
+        try:
+            with self._reading():
+                self._group = self._find_group(group)
+        except InputError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._file.close()
+
+    def header(self) -> bytes:
+        with self._reading():
+            xml = self._group["xml"]
+            limits.check("The size of the header in bytes", xml.size * xml.dtype.itemsize, limits.TEXT_BYTES)
+            text = np.ravel(xml[()])
+            return text.tobytes() if text.dtype.itemsize == 1 else bytes(text[0])
+
+    def image_counts(self) -> dict[str, int]:
+        with self._reading():
+            series = {name: _member(self._group, name) for name in self._group}
+            return {name: len(item["header"]) for name, item in series.items() if _holds(item, "header")}
+
+    def messages(self) -> Iterator[Message]:
+        """Acquisitions in the file's order, each behind the custom waveforms that carry its `scan_counter`.
+
+        The file does not keep how the two were interleaved. This order lets the chain pair them holding neither.
+        """
+        with self._reading():
+            acquisitions, waveforms = _member(self._group, "data"), _member(self._group, "waveforms")
+            rows_by_counter: dict[int, list[int]] = {}
+            for number, row in enumerate(_rows(waveforms)):
+                if row["head"]["waveform_id"] < FIRST_CUSTOM_WAVEFORM_ID:
+                    yield _waveform(row)
+                else:
+                    rows_by_counter.setdefault(int(row["head"]["scan_counter"]), []).append(number)
+            for acquisition in map(_acquisition, _rows(acquisitions)):
+                for number in rows_by_counter.pop(acquisition.head.scan_counter, ()):
+                    yield _waveform(waveforms[number])
+                yield acquisition
+            for numbers in rows_by_counter.values():
+                yield from (_waveform(waveforms[number]) for number in numbers)
+
+    def _find_group(self, wanted: str | None) -> h5py.Group:
+        names = [name for name in self._file if _holds(_member(self._file, name), "xml")]
+        if not names:
+            raise InputError(f"{self._path} is an HDF5 file with no ISMRMRD header. Convert the scan to ISMRMRD.")
+        name = wanted or (names[0] if len(names) == 1 else _USUAL_GROUP)
+        if name not in names:
+            raise InputError(f"{self._path} holds the groups {names[:20]}. Set hdf5_group to one of them.")
+        return self._file[name]
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, RuntimeError, ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+            cause = "it is truncated" if "truncated" in str(error) else f"it is damaged ({str(error)[:120]})"
+            raise InputError(f"Cannot read {self._path}: {cause}. Copy or export it again.") from None
+
+
+def _member(group: h5py.Group, name: str) -> h5py.HLObject:
+    """A member, or None. Links into other files are not followed, since a name in a file is never a path."""
+    return None if isinstance(group.get(name, getlink=True), h5py.ExternalLink) else group.get(name)
+
+
+def _holds(item: h5py.HLObject, name: str) -> bool:
+    return isinstance(item, h5py.Group) and _member(item, name) is not None
+
+
+def _rows(table: h5py.Dataset) -> Iterator[np.void]:
+    start, count, total = 0, 1, 0 if table is None else len(table)
+    while start < total:
+        block = table[start : start + count]  # whole rows: h5py leaks when it reads only their heads
+        start += count
+        largest = max(row.nbytes for row in block["data"])
+        count = max(1, min(2 * count, _MOST_BLOCK_ROWS, _BLOCK_BYTES // max(largest, 1)))
+        yield from _with_standard_heads(block)
+
+
+def _with_standard_heads(block: np.ndarray) -> np.ndarray:
+    """The C++ library and other writers may pad a row's head differently."""
+    standard = ismrmrd.hdf5.acquisition_dtype if "traj" in (block.dtype.names or ()) else ismrmrd.hdf5.waveform_dtype
+    if block.dtype["head"] == standard["head"]:
+        return block
+    converted = np.zeros(len(block), standard)
+    for name in standard.names:
+        converted[name] = block[name]
+    return converted
+
+
+def _acquisition(row: np.void) -> Acquisition:
+    head = ismrmrd.AcquisitionHeader.from_buffer_copy(row["head"].tobytes())
+    check_acquisition(head)
+    data = np.asarray(row["data"], np.float32).view(np.complex64)
+    traj = np.asarray(row["traj"], np.float32)
+    samples = head.number_of_samples
+    return Acquisition(
+        head, data.reshape(head.active_channels, samples), traj.reshape(samples, head.trajectory_dimensions)
+    )
+
+
+def _waveform(row: np.void) -> Waveform:
+    head = ismrmrd.WaveformHeader(**{name: row["head"][name].item() for name in row["head"].dtype.names})
+    check_waveform(head)
+    return Waveform(head, np.asarray(row["data"], np.uint32).reshape(head.channels, head.number_of_samples))
