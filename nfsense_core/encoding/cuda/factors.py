@@ -1,0 +1,38 @@
+"""K and R in a form whose product float32 can sum to 1e-5 rad, however many turns the phase makes.
+
+Each factor is split into a coarse part, on a grid of a power of two, and the fine rest. The grid is so wide that the
+coarse parts' products, and every sum of them, are exact in float32; whole turns then drop out with no error. Only the
+products with a fine part round, and they are some thousand times smaller than the phase.
+"""
+
+import numpy as np
+
+from nfsense_core.encoding.problem import Problem
+
+_EXACT_STEPS = 2**23  # half of the integers that float32 holds, since rounding to the grid may enlarge a factor
+_UNIFORM_TERM = 1  # k0's column of K, whose function is 1 everywhere
+
+
+def split_factors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Temporal (shots · samples, terms, 2) and spatial (voxels, terms, 2) factors of the phase in turns, float32.
+
+    The last axis holds the coarse and the fine part.
+    """
+    temporal, spatial = problem.phase_factors()
+    temporal = temporal / (2 * np.pi)
+    temporal[:, _UNIFORM_TERM] -= np.rint(temporal[:, _UNIFORM_TERM])
+    most_turns = _peaks(temporal) * _peaks(spatial)
+    step = 2 ** np.ceil(np.log2(max(most_turns.sum(), 1) / _EXACT_STEPS) / 2)
+    # Both factors of a term get the same peak, so that one grid suits them all.
+    peaks = np.sqrt(most_turns)
+    return _split(temporal, peaks, step), _split(spatial, peaks, step)
+
+
+def _peaks(factors: np.ndarray) -> np.ndarray:
+    return np.abs(factors).max(axis=0)
+
+
+def _split(factors: np.ndarray, peaks: np.ndarray, step: float) -> np.ndarray:
+    scaled = factors / np.where(peaks > 0, _peaks(factors), 1) * peaks
+    coarse = np.rint(scaled / step) * step
+    return np.ascontiguousarray(np.stack([coarse, scaled - coarse], axis=-1), np.float32)

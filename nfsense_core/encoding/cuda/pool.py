@@ -1,0 +1,135 @@
+"""The GPUs of this process: what each has proved, and how busy it is."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from weakref import WeakSet
+
+from nfsense_core.encoding.cuda.forms import Layout, layouts
+from nfsense_core.encoding.cuda.library import (
+    DeviceMemoryError,
+    free_bytes,
+    is_out_of_memory,
+    one_line,
+    refusal,
+    runtime,
+)
+from nfsense_core.encoding.cuda.selfcheck import Verdict, check_forms
+from nfsense_core.encoding.problem import Problem
+from nfsense_core.resources import Resources
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Device:
+    index: int
+    claims: WeakSet["Claim"] = field(default_factory=WeakSet)
+    _verdicts: dict[int, list[Verdict]] = field(default_factory=dict)  # by the number of field terms
+    _checking: threading.Lock = field(default_factory=threading.Lock)
+
+    @contextmanager
+    def selected(self) -> Iterator[None]:
+        """Make this the calling thread's device, and give every lack of memory on it one name."""
+        try:
+            with runtime().cupy.cuda.Device(self.index):
+                yield
+        except DeviceMemoryError:
+            raise
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise DeviceMemoryError(f"GPU {self.index} is out of memory ({one_line(error)}).") from error
+            raise
+
+    def verdicts(self, terms: int) -> list[Verdict]:
+        """The self-check's results, fastest first. It runs once, unless the card was too full to pass."""
+        with self._checking:
+            if terms not in self._verdicts:
+                self._verdicts[terms] = self._check(terms)
+            return self._verdicts[terms]
+
+    def options(self, problem: Problem, resources: Resources) -> list[tuple[Layout, float]]:
+        """The right layouts in the order to try them, with the seconds that a normal operation should take."""
+        right = [verdict for verdict in self.verdicts(problem.terms.shape[-1]) if not verdict.failure]
+        with self.selected():
+            budget = min(free_bytes() // 2, resources.memory_bytes)  # the rest is for vectors and other slices
+        return [
+            (layout, verdict.seconds(problem)) for verdict in right for layout in layouts(verdict.form, problem, budget)
+        ]
+
+    def _check(self, terms: int) -> list[Verdict]:
+        try:
+            with self.selected():
+                verdicts = check_forms(terms)
+        except DeviceMemoryError:
+            raise
+        except Exception as error:  # a card that another process holds exclusively, say
+            verdicts = [Verdict("any", failure=one_line(error))]
+        if all(verdict.failure for verdict in verdicts) and any(verdict.out_of_memory for verdict in verdicts):
+            raise DeviceMemoryError(f"GPU {self.index} has too little free memory for its self-check.")
+        for verdict in verdicts:
+            log.info("GPU %d, %s form: %s", self.index, verdict.form, verdict.failure or f"error {verdict.error:.1e}")
+        return verdicts
+
+
+@dataclass(eq=False)
+class Claim:
+    """One unit of load on a device, for as long as something refers to it."""
+
+    device: Device
+
+
+class Devices:
+    def __init__(self) -> None:
+        self.all = [Device(index) for index in range(runtime().device_count)]
+        self._lock = threading.Lock()
+        self._warned = False
+
+    def usable(self, terms: int) -> list[Device]:
+        """Those with a right form.
+
+        Raises:
+            InputError: if there are none.
+            DeviceMemoryError: if there are none now, but a card was too full to tell.
+        """
+        usable, full, obstacle = [], False, runtime().obstacle
+        for device in self.all:
+            try:
+                best = device.verdicts(terms)[0]
+            except DeviceMemoryError:
+                full = True
+                continue
+            if best.failure:
+                obstacle = f"GPU {device.index} failed its self-check ({best.failure})"
+            else:
+                usable.append(device)
+        if usable:
+            return usable
+        if full:
+            raise DeviceMemoryError("No GPU has enough free memory for its self-check.")
+        raise refusal(obstacle)
+
+    def claim(self, candidates: list[Device]) -> Claim:
+        """Add a unit of load to the least busy of `candidates`."""
+        with self._lock:
+            claim = Claim(min(candidates, key=lambda device: len(device.claims)))
+            claim.device.claims.add(claim)
+        return claim
+
+    def warn_once(self, obstacle: str) -> None:
+        with self._lock:
+            warned, self._warned = self._warned, True
+        if not warned:
+            log.warning("%s", obstacle)
+
+
+_creating = threading.Lock()
+_devices = cache(Devices)
+
+
+def devices() -> Devices:
+    with _creating:  # `cache` alone would let two threads make one each
+        return _devices()
