@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from io import BufferedIOBase
+from typing import TypeAlias
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
@@ -61,7 +62,7 @@ class Text:
         return decode_text(self.raw)
 
 
-Item = Text | Acquisition | Waveform | ismrmrd.Image
+Item: TypeAlias = Text | Acquisition | Waveform | ismrmrd.Image
 CLOSE = struct.pack("<H", Id.CLOSE)
 
 

@@ -11,3 +11,12 @@ class FieldSettings:
     traj_unit: Literal["normalized", "cycles/fov", "1/m", "rad/m"] | None = setting(
         None, "The unit of a plain `traj`; `normalized` spans ±0.5. `auto` takes the only one that fits the matrix."
     )
+    traj_layout: Literal["plain", "in_plane", "k0_first", "k0_fourth", "rotated"] | None = setting(
+        None, "What the columns of `traj` are. Giving it also takes the terms from `traj` rather than from waveforms."
+    )
+    fov_shift: tuple[Literal["read", "phase", "slice", "all", "off"], ...] | None = setting(
+        None,
+        "The axes along which the scanner has demodulated the data to `position`. `auto` is `all` for a plain "
+        "`traj`, and otherwise what the header says.",
+    )
+    delay_us: float = setting(0.0, "The sample at t takes the terms of t + delay.", within=(-1e4, 1e4))

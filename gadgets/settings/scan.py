@@ -9,11 +9,17 @@ from nfsense_core.fields.frames import PATIENT_POSITIONS
 class ScanSettings:
     """Reading a scan"""
 
+    role: Literal["calibration", "scan"] | None = setting(
+        None, "What a stream is. `auto` takes a Cartesian multi-echo stream as a calibration."
+    )
     phase_sign: Literal[1, -1] | None = setting(
         None, "The receiver's sign in the signal model. `auto` takes `phaseSign`, else +1 for Siemens, else -1."
     )
     patient_position: str | None = setting(
         None, "Replaces the header's `patientPosition`.", choices=tuple(PATIENT_POSITIONS)
+    )
+    position_frame: Literal["patient_mm", "scanner_m", "scanner_mm"] | None = setting(
+        None, "The frame and unit of `position` and the directions. MRD's own is `patient_mm`."
     )
     fov_unit: Literal["mm", "m"] | None = setting(
         None, "The unit of a field of view below 2, which is otherwise refused."
@@ -27,4 +33,10 @@ class ScanSettings:
     duplicates: Literal["refuse", "average", "repetitions"] = setting(
         "refuse",
         "What to do with lines or readouts that repeat with the same counters. A prescan's are averaged either way.",
+    )
+    wait_for_close: bool = setting(
+        False, "Make images only when the stream closes, for data whose limits and last-in-slice flags are wrong."
+    )
+    hdf5_group: str | None = setting(
+        None, "The group to read in an HDF5 file. `auto` is the only one, or `dataset`.", operator_only=True
     )

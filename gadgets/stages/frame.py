@@ -1,0 +1,40 @@
+"""Which image of a scan something belongs to."""
+
+from dataclasses import dataclass
+
+from gadgets.mrd.header import Encoding
+from gadgets.mrd.library import ismrmrd
+
+IMAGE_COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
+SHOT_COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "average")
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One slice or volume, at one repetition."""
+
+    head: ismrmrd.AcquisitionHeader  # of its first acquisition
+    encoding: Encoding
+
+    @property
+    def is_volume(self) -> bool:
+        return self.encoding.recon.matrix[2] > 1
+
+    @property
+    def series_key(self) -> tuple[int, ...]:
+        """Equal for the frames of one time series."""
+        counters = (getattr(self.head.idx, name) for name in IMAGE_COUNTERS if name != "repetition")
+        return self.head.encoding_space_ref, *counters
+
+    def __str__(self) -> str:
+        idx = self.head.idx
+        others = [f"{name} {getattr(idx, name)}" for name in IMAGE_COUNTERS[1:] if getattr(idx, name)]
+        return ", ".join([f"{'volume' if self.is_volume else 'slice'} {idx.slice}", *others])
+
+
+def declared_count(encoding: Encoding, counters: tuple[str, ...]) -> int:
+    """How many combinations of `counters` the encoding's limits declare; 1 for each that they leave out."""
+    total = 1
+    for name in counters:
+        total *= max(1, encoding.limits[name].count) if name in encoding.limits else 1
+    return total

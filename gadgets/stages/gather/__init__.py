@@ -1,0 +1,91 @@
+"""Acquisitions and waveforms in, whole images' worth of readouts out."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Acquisition, Message
+from gadgets.settings import Settings
+from gadgets.stages.failure import Failure, each_image
+from gadgets.stages.frame import Frame
+from gadgets.stages.gather.groups import Group, Grouper
+from gadgets.stages.gather.readouts import Readout, form_readouts
+from gadgets.stages.gather.recordings import Camera, Recordings
+from nfsense_core.errors import InputError
+from nfsense_core.resources import GIGABYTE
+
+
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    frame: Frame
+    readouts: list[Readout]
+    counters: frozenset[int]  # the scan counters of its acquisitions
+    nbytes: int
+
+
+def gather(
+    messages: Iterable[Message], header: Header, settings: Settings, camera: Camera | None
+) -> Iterator[Gathered | Failure]:
+    """Yield each image as soon as its acquisitions, and the recordings that `camera` describes, are in."""
+    grouper, waiting = Grouper(header, settings), _Waiting(Recordings(camera), settings)
+    budget = settings.resources.memory_bytes
+    for message in messages:
+        if isinstance(message, Acquisition):
+            waiting.recordings.expect(message.head.scan_counter)
+            yield from waiting.admit(grouper.add(message))
+        else:
+            yield from waiting.retry(waiting.recordings.add(message))
+        if grouper.nbytes + waiting.nbytes + waiting.recordings.nbytes > budget:
+            raise InputError(
+                f"More than {budget / GIGABYTE:.3g} GB of data wait for the rest of their images. Raise memory_gb, "
+                "or check that field terms, and encodingLimits or last-in-slice flags, come with the data."
+            )
+    yield from waiting.admit(grouper.close())
+    yield from waiting.close()
+
+
+class _Waiting:
+    """Images whose acquisitions are all in, until their recordings are too."""
+
+    def __init__(self, recordings: Recordings, settings: Settings) -> None:
+        self.recordings = recordings
+        self.nbytes = 0
+        self._settings = settings
+        self._by_counter: dict[int, Gathered] = {}  # by the counter of a recording that the image lacks
+
+    def admit(self, groups: list[Group]) -> Iterator[Gathered | Failure]:
+        for group, image in zip(groups, each_image(self._formed, groups), strict=True):
+            if isinstance(image, Failure):
+                self.recordings.release(group.counters)
+                yield image
+            else:
+                self.nbytes += image.nbytes
+                yield from self._try(image)
+
+    def retry(self, counters: Iterable[int]) -> Iterator[Gathered]:
+        for counter in counters:
+            if counter in self._by_counter:
+                yield from self._try(self._by_counter.pop(counter))
+
+    def close(self) -> Iterator[Gathered]:
+        while self._by_counter:
+            yield self._paired(self._by_counter.pop(next(iter(self._by_counter))))
+
+    def _formed(self, group: Group) -> Gathered:
+        readouts = form_readouts(group, self._settings)
+        for readout in readouts:
+            self.recordings.claim(readout.counter)
+        return Gathered(group.frame, readouts, group.counters, group.nbytes)
+
+    def _try(self, image: Gathered) -> Iterator[Gathered]:
+        for readout in image.readouts:
+            if not self.recordings.is_in(readout.counter, readout.end_s):
+                self._by_counter[readout.counter] = image
+                return
+        yield self._paired(image)
+
+    def _paired(self, image: Gathered) -> Gathered:
+        readouts = [replace(readout, recording=self.recordings.parts(readout.counter)) for readout in image.readouts]
+        self.recordings.release(image.counters)
+        self.nbytes -= image.nbytes
+        return replace(image, readouts=readouts)

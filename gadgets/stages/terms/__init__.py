@@ -1,0 +1,12 @@
+"""Readouts in, samples with their field terms out, from whichever source the header describes."""
+
+from gadgets.mrd.header import Header
+from gadgets.settings import Settings
+from gadgets.stages.terms.source import TermSource
+from gadgets.stages.terms.traj import TrajSource
+from gadgets.stages.terms.waveforms import WaveformSource, field_entry
+
+
+def term_source(header: Header, settings: Settings) -> TermSource:
+    entry = field_entry(header) if settings.traj_layout is None else None
+    return TrajSource(header, settings) if entry is None else WaveformSource(entry, header, settings)

@@ -1,0 +1,73 @@
+"""An image's samples beside the fields that encoded them, in the core's conventions."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.settings import Settings
+from gadgets.stages.failure import Failure, ImageError, each_image
+from gadgets.stages.frame import Frame
+from gadgets.stages.gather import Gathered
+from gadgets.stages.gather.readouts import Readout
+from gadgets.stages.geometry import grid_of
+from gadgets.stages.terms.source import Fields, TermSource
+from nfsense_core.fields.timing import Track, sample_tracks
+from nfsense_core.grid import Grid
+from nfsense_core.shots import Shots
+
+
+@dataclass(frozen=True, eq=False)
+class EncodedShot:
+    times_s: np.ndarray  # (samples,)
+    data: np.ndarray  # (samples, channels), for exp(+i·phase), with no demodulation left
+    tracks: Sequence[Track]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    frame: Frame
+    grid: Grid  # in patient coordinates
+    rotation: np.ndarray  # (3, 3), from those to the frame of the terms
+    shots: list[EncodedShot]
+
+    def sampled(self, delay_s: float) -> Shots:
+        """The sample at t takes the terms of t + delay. Edge samples that this leaves uncovered are dropped."""
+        parts = []
+        for shot in self.shots:
+            terms, covered = sample_tracks(shot.tracks, shot.times_s + delay_s)
+            if covered.mean() < 0.5:
+                raise ImageError(f"A delay of {delay_s * 1e6:g} µs leaves most samples without terms. Check delay_us.")
+            rows = slice(None) if covered.all() else covered
+            parts.append((shot.times_s[rows], terms[rows], shot.data[rows]))
+        # Shots of unequal length become one long one; each sample keeps its own time.
+        even = len({len(times) for times, _, _ in parts}) == 1
+        return Shots(*(np.stack(part) if even else np.concatenate(part)[None] for part in zip(*parts, strict=True)))
+
+
+def attach_terms(
+    images: Iterable[Gathered | Failure], source: TermSource, phase_sign: int, settings: Settings
+) -> Iterator[Encoded | Failure]:
+    def encode(image: Gathered) -> Encoded:
+        rotation = source.rotation(image)
+        grid = grid_of(image.frame.encoding.recon, image.frame.head, settings)
+        with np.errstate(invalid="ignore"):  # what is not finite is reported below
+            fields = source.fields(image, grid.in_frame(rotation))
+        shots = [_shot(*pair, phase_sign) for pair in zip(image.readouts, fields, strict=True)]
+        return Encoded(image.frame, grid, rotation, shots)
+
+    return each_image(encode, images)
+
+
+def _shot(readout: Readout, fields: Fields, phase_sign: int) -> EncodedShot:
+    data = readout.data()
+    if not np.isfinite(data).all():
+        raise ImageError("Its samples hold values that are not finite. Check the conversion of the raw data.")
+    removed = 0 if fields.removed_phase is None else fields.removed_phase
+    if not (np.isfinite(removed).all() and all(np.isfinite(track.values).all() for track in fields.tracks)):
+        raise ImageError("Its field terms hold values that are not finite. Check where they are written.")
+    if phase_sign < 0:
+        np.conjugate(data, out=data)
+    if fields.removed_phase is not None:
+        data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]
+    return EncodedShot(readout.times_s(), data, fields.tracks)

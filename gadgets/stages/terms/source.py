@@ -1,0 +1,61 @@
+"""What every source of field terms offers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from gadgets.mrd.header import Parameters
+from gadgets.stages.gather import Gathered
+from gadgets.stages.gather.recordings import Camera
+from nfsense_core.errors import InputError
+from nfsense_core.fields.basis import ALL_TERMS, TERM_COUNTS
+from nfsense_core.fields.timing import Track
+from nfsense_core.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The fields during one readout."""
+
+    tracks: Sequence[Track]  # of 4, 9, 16 or 20 terms along the scanner's axes, on the readout's clock
+    removed_phase: np.ndarray | None = None  # (samples,), rad: what the scanner has demodulated from the data
+
+
+class TermSource(Protocol):
+    camera: Camera | None  # where the terms come as waveforms
+
+    def describe(self) -> str:
+        """How the terms are read, in words; the more exact once an image has been read."""
+
+    def rotation(self, image: Gathered) -> np.ndarray:
+        """From patient coordinates to the frame of the terms: (3, 3)."""
+
+    def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
+        """One for each readout. `grid` is in the frame of the terms."""
+
+
+def flagged_terms(parameters: Parameters) -> list[int] | None:
+    """The numbers of the terms that `kBasisMask` flags."""
+    flags = parameters.numbers("kBasisMask")
+    if flags is None:
+        return None
+    if len(flags) != ALL_TERMS or not set(flags) <= {0, 1} or not any(flags):
+        raise InputError(
+            f"The header's kBasisMask is {parameters.texts['kBasisMask'][:80]!r}, not {ALL_TERMS} comma-separated "
+            "flags of 0 or 1. Correct it where the file is written."
+        )
+    return [term for term, flag in enumerate(flags) if flag]
+
+
+def present_terms(flagged: list[int] | None, columns: int, holder: str) -> list[int]:
+    """Which terms the `columns` of `holder` are."""
+    if flagged is None and columns not in TERM_COUNTS:
+        raise InputError(f"{holder} has {columns} terms, not 4, 9, 16 or 20. Name them in the header's kBasisMask.")
+    if flagged is not None and len(flagged) != columns:
+        raise InputError(
+            f"{holder} has {columns} terms, but the header's kBasisMask flags {len(flagged)}. "
+            "Correct one or the other where the file is written."
+        )
+    return flagged or list(range(columns))
