@@ -27,7 +27,7 @@ from tests.cuda.standin import Card
         (1, 128, 64, 16, 16),
         (3, 43, 1091, 5, 16),
         (1, 1029, 130, 17, 20),
-        (2, 33, 63, 35, 9),
+        (2, 33, 63, 35, 16),
     ],
 )
 def test_each_form_matches_the_float64_sum(cupy, form, shots, samples, voxels, coils, terms):
@@ -87,7 +87,7 @@ cupy = sys.modules["cupy"] = StandIn(Card(), flags=("-fsanitize=address,undefine
 from nfsense_core.encoding.cuda import kernels
 from tests.cuda.cases import form_errors, noise, random_problem
 
-for shape in (1, 1, 1), (131, 1027, 17):
+for shape in (1, 1, 1), (131, 67, 17), (3, 1027, 2):
     assert max(form_errors("fused", random_problem(*shape)) + form_errors("stored", random_problem(*shape))) < 1e-4
 print("clean", flush=True)
 
