@@ -15,3 +15,4 @@ class Maps:
     sensitivities: np.ndarray  # (coil, slice, phase, read), complex64
     b0_hz: np.ndarray  # (slice, phase, read), float32
     mask: np.ndarray  # (slice, phase, read), bool: where the image may be other than zero
+    trusted: np.ndarray | None = None  # (slice, phase, read), bool: where the prescan had signal above its noise

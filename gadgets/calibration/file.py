@@ -1,0 +1,143 @@
+"""The calibration file: a preamble, a JSON description, raw arrays and a checksum. See docs/calibration.md."""
+
+import hashlib
+import json
+import math
+import os
+import struct
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from gadgets.calibration.calibration import Calibration
+from gadgets.calibration.exam import Exam
+from gadgets.mrd import limits
+from nfsense_core.errors import InputError
+from nfsense_core.grid import Grid, as_vector
+from nfsense_core.maps import Maps
+
+FORMAT_VERSION = 1
+_MAGIC = b"\x89nfsense-cal\r\n\x1a\n"  # as in PNG, a transfer as text shows
+_PREAMBLE = struct.Struct("<16sII")  # magic, version, bytes of the description
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+Layout = list[tuple[str, tuple[int, ...]]]  # each array's type and shape
+
+
+def is_calibration_file(path: str | Path) -> bool:
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(len(_MAGIC)) == _MAGIC
+    except OSError:
+        return False
+
+
+def save_calibration(calibration: Calibration, path: str | Path) -> None:
+    description = _description(calibration)
+    arrays = [] if calibration.noise_covariance is None else [calibration.noise_covariance]
+    for stack in calibration.stacks:
+        arrays += [stack.sensitivities, stack.b0_hz, stack.mask, stack.mask if stack.trusted is None else stack.trusted]
+    text = json.dumps(description).encode()
+    opening = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text)) + text
+    digest = hashlib.sha256(opening)
+    with Path(path).open("wb") as file:
+        file.write(opening)
+        for array, (kind, _) in zip(arrays, _layout(description), strict=True):
+            content = np.ascontiguousarray(array, kind).data
+            digest.update(content)
+            file.write(content)
+        file.write(digest.digest())
+
+
+def load_calibration(path: str | Path) -> Calibration:
+    try:
+        with Path(path).open("rb") as file:
+            return _read(file, path)
+    except OSError as error:
+        raise InputError(f"Cannot read the calibration {path}: {error.strerror}. Check the path.") from None
+
+
+def _read(file: BinaryIO, path: str | Path) -> Calibration:
+    preamble = file.read(_PREAMBLE.size)
+    if not preamble.startswith(_MAGIC):
+        raise InputError(f"{path} is not an nfsense calibration. Make one with `nfsense calibrate`.")
+    version, text_bytes = _PREAMBLE.unpack(preamble.ljust(_PREAMBLE.size, b"\0"))[1:]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is a calibration of format {version}, and this nfsense reads up to {FORMAT_VERSION}. "
+            "Upgrade nfsense, or calibrate again."
+        )
+    try:
+        _require(version > 0 and text_bytes <= limits.TEXT_BYTES)
+        text = file.read(text_bytes)
+        description = json.loads(text)
+        layout = _layout(description)
+        array_bytes = sum(np.dtype(kind).itemsize * math.prod(shape) for kind, shape in layout)
+        _require(file.tell() + array_bytes + _DIGEST_BYTES == os.fstat(file.fileno()).st_size)
+        digest = hashlib.sha256(preamble + text)
+        arrays = [np.fromfile(file, kind, math.prod(shape)).reshape(shape) for kind, shape in layout]
+        for array in arrays:
+            digest.update(array.data)
+        _require(file.read() == digest.digest() and all(np.isfinite(array).all() for array in arrays))
+        return _calibration(description, arrays)
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+        raise InputError(
+            f"The calibration {path} is damaged or cut short. Copy it again, or calibrate again."
+        ) from None
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _description(calibration: Calibration) -> dict[str, Any]:
+    return {
+        "grids": [asdict(stack.grid) for stack in calibration.stacks],
+        "has_noise": calibration.noise_covariance is not None,
+        "live": calibration.live.tolist(),
+        "coil_labels": calibration.coil_labels,
+        "phase_sign": calibration.phase_sign,
+        "phase_sign_declared": calibration.phase_sign_declared,
+        "exam": asdict(calibration.exam),
+        "volumetric": calibration.volumetric,
+        "masked": calibration.masked,
+        "mask_grow_mm": calibration.mask_grow_mm,
+    }
+
+
+def _layout(description: dict[str, Any]) -> Layout:
+    coils = len(description["live"])
+    _require(0 < coils <= limits.CHANNELS and len(description["grids"]) > 0)
+    layout: Layout = [("<c16", (coils, coils))] if description["has_noise"] else []
+    for grid in description["grids"]:
+        shape = Grid(**grid).shape
+        layout += [("<c8", (coils, *shape)), ("<f4", shape), ("u1", shape), ("u1", shape)]
+    return layout
+
+
+def _calibration(description: dict[str, Any], arrays: list[np.ndarray]) -> Calibration:
+    covariance = arrays.pop(0) if description["has_noise"] else None
+    grids = [Grid(**grid) for grid in description["grids"]]
+    masks, trusted = ([array > 0 for array in arrays[first::4]] for first in (2, 3))
+    exam = description["exam"]
+    _require(description["phase_sign"] in (1, -1) and math.isfinite(description["mask_grow_mm"]))
+    return Calibration(
+        stacks=tuple(map(Maps, grids, arrays[::4], arrays[1::4], masks, trusted)),
+        noise_covariance=covariance,
+        live=np.array([bool(live) for live in description["live"]]),
+        coil_labels=tuple(map(str, description["coil_labels"])),
+        phase_sign=int(description["phase_sign"]),
+        phase_sign_declared=bool(description["phase_sign_declared"]),
+        exam=Exam(
+            {str(name): str(digest) for name, digest in exam["identity"].items()},
+            None if exam["patient_position"] is None else str(exam["patient_position"]),
+            None if exam["table_position"] is None else as_vector(exam["table_position"]),
+            None if exam["resonance_hz"] is None else float(exam["resonance_hz"]),
+        ),
+        volumetric=bool(description["volumetric"]),
+        masked=bool(description["masked"]),
+        mask_grow_mm=float(description["mask_grow_mm"]),
+    )

@@ -1,0 +1,5 @@
+"""Cartesian multi-echo lines in, a calibration out."""
+
+from gadgets.stages.prescan.prescan import Prescan, is_prescan
+
+__all__ = ["Prescan", "is_prescan"]

@@ -1,0 +1,46 @@
+"""A prescan's echo times, from its header or the setting."""
+
+import numpy as np
+
+from gadgets.mrd.header import Header
+from gadgets.settings import Settings
+from gadgets.stages.prescan.lines import Lines
+from nfsense_core.errors import InputError
+
+_LAST_ECHO_MS = (0.2, 500.0)  # below this range the header has seconds, and above it microseconds
+_REMEDY = "Set echo_times_ms to one time for each echo."
+
+
+def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, float]:
+    """The time of each `idx.contrast` that the prescan must have, earliest first."""
+    given = settings.echo_times_ms or header.echo_times_ms
+    source = "The setting echo_times_ms" if settings.echo_times_ms else "The prescan's sequenceParameters/TE"
+    quoted = f"{source} is {', '.join(f'{time:g}' for time in given[:32]) or 'missing'}"
+    contrasts = _contrasts(lines, sum(time > 0 for time in given))
+    if len(contrasts) < 2:
+        raise InputError(
+            "The prescan has one echo, and a B0 map needs two or more, told apart by idx.contrast. "
+            "Acquire a multi-echo prescan, or give maps made elsewhere with --maps."
+        )
+    if len(given) == len(contrasts):
+        times = np.array(given)
+    elif len(given) > contrasts[-1] and not settings.echo_times_ms:
+        times = np.array(given)[contrasts]  # converters list unused times, or those of the scan as well
+    else:
+        raise InputError(f"{quoted}, but the prescan has {len(contrasts)} echoes. {_REMEDY}")
+    if len(np.unique(times)) < len(times) or times.min() < 0:
+        raise InputError(f"{quoted}; echo times must differ and cannot be negative. {_REMEDY}")
+    if not settings.echo_times_ms and not _LAST_ECHO_MS[0] <= times.max() <= _LAST_ECHO_MS[1]:
+        unit = "seconds" if times.max() < _LAST_ECHO_MS[0] else "microseconds"
+        raise InputError(f"{quoted}, which looks like {unit}, not ms. {_REMEDY}")
+    return {contrasts[index]: float(times[index]) * 1e-3 for index in np.argsort(times)}
+
+
+def _contrasts(lines: Lines, listed_times: int) -> list[int]:
+    """Those that arrived and those that the header promises: by its limits, or else by its list of times."""
+    seen = {contrast for slab in lines.slabs.values() for contrast in slab.echoes}
+    if limit := lines.encoding.limits.get("contrast"):
+        return sorted(seen | set(range(limit.minimum, limit.minimum + lines.declared("contrast"))))
+    if len(seen) == 1 or lines.closed:
+        return sorted(seen)
+    return sorted(seen | set(range(min(seen), min(seen) + listed_times)))

@@ -1,0 +1,190 @@
+"""Collects the lines of a prescan and calibrates from them."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.calibration import Calibration, Exam
+from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Acquisition
+from gadgets.settings import Settings
+from gadgets.stages.noise import NoiseScans
+from gadgets.stages.prescan.echo_times import echo_times_s
+from gadgets.stages.prescan.images import Transform, channel_power
+from gadgets.stages.prescan.lines import Budget, Lines
+from gadgets.stages.prescan.sampling import usable_lines
+from gadgets.stages.prescan.stacks import Group, groups_of
+from nfsense_core.errors import InputError
+from nfsense_core.maps import Maps
+from nfsense_core.maps.combination import Combination, combine
+from nfsense_core.maps.echoes import ECHOES_FOR_ODD_TERM, readout_shift
+from nfsense_core.maps.workflow import Channels, MapOptions, estimate_maps
+
+log = logging.getLogger(__name__)
+
+_WARNINGS = {
+    "surplus lines": "%d lines of the prescan lie beyond its encoded matrix and were dropped.",
+    "later series": "%d lines of the prescan belong to a later repetition, phase or set, and were not used.",
+    "duplicates": "%d lines of the prescan repeat with the same counters, and were averaged.",
+    "no centre": "%d lines of the prescan have a center_sample of 0; their middle sample was taken as the centre.",
+}
+
+
+def is_prescan(header: Header, first_acquisition: Acquisition) -> bool:
+    """Whether a stream that opens with this acquisition is Cartesian and multi-echo."""
+    encoding = header.encoding(first_acquisition.head.encoding_space_ref)
+    contrasts = encoding.limits.get("contrast")
+    echoes = contrasts.count if contrasts else len(header.echo_times_ms)
+    return encoding.trajectory == "cartesian" and echoes > 1
+
+
+class Prescan:
+    def __init__(self, header: Header, settings: Settings, noise: NoiseScans, phase_sign: int) -> None:
+        self._header = header
+        self._settings = settings
+        self._noise = noise
+        self._phase_sign = phase_sign
+        self._budget = Budget(settings.resources.memory_bytes)
+        # By encoding space and channel count. Only the end shows which of them is the prescan proper.
+        self._sets: dict[tuple[int, int], Lines] = {}
+        self._faults: dict[tuple[int, int], InputError] = {}
+
+    def add(self, acquisition: Acquisition) -> None:
+        key = space, channels = acquisition.head.encoding_space_ref, len(acquisition.data)
+        if key in self._faults:
+            return
+        if key not in self._sets:
+            self._sets[key] = Lines(self._header.encoding(space), acquisition, self._settings, self._budget)
+        try:
+            self._sets[key].add(acquisition)
+        except InputError as fault:
+            self._faults[key] = fault.with_traceback(None)
+            if channels == self._header.receiver_channels and self._sets[key].declared("contrast") > 1:
+                raise
+
+    @property
+    def complete(self) -> bool:
+        """Whether the header's limits show that every line is in. Otherwise only `finish` can tell."""
+        wanted = self._header.receiver_channels
+        return any(
+            # Without a count in the header, two channels may be a body coil's, with the array still to come.
+            lines.complete and (lines.coils == wanted if wanted else lines.coils > 2)
+            for lines in self._sets.values()
+        )
+
+    def finish(self, progress: Callable[[int, int], None] | None = None) -> Calibration:
+        """Calibrate, which uses the lines up. `progress` gets the steps done and their total.
+
+        Raises:
+            InputError: for a prescan that is incomplete or unusable.
+        """
+        lines, settings = self._take_lines(), self._settings
+        times = echo_times_s(self._header, lines, settings)
+        transform = Transform(lines, usable_lines(lines, list(times)), self._phase_sign, settings)
+        groups = groups_of({number: transform.grid(slab) for number, slab in lines.slabs.items()})
+        covariance = self._noise.covariance(lines.coils)
+        conjugated = covariance.conj() if covariance is not None and self._phase_sign < 0 else covariance
+        channels = Channels.of(channel_power(lines, next(iter(times))), conjugated)
+        if not channels.live.all():
+            log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.live).tolist())
+        total = 2 * len(lines.slabs) * transform.shape[0]
+        job = _Job(lines, times, transform, channels, settings, lambda done: progress and progress(done, total))
+        stacks = tuple(stack for group in groups for stack in group.stacks(job.maps(group)))
+        return Calibration(
+            stacks=stacks,
+            noise_covariance=covariance,
+            live=channels.live,
+            coil_labels=self._header.coil_labels,
+            phase_sign=self._phase_sign,
+            phase_sign_declared=(settings.phase_sign or self._header.declared_phase_sign) is not None,
+            exam=Exam.of(self._header, lines.head, settings),
+            volumetric=lines.volumetric,
+            masked=settings.mask is not False,
+            mask_grow_mm=settings.mask_grow_mm or 0.0,
+        )
+
+    def _take_lines(self) -> Lines:
+        """The set with the header's channel count, else with the most channels; then that with the most echoes."""
+        sets, self._sets = self._sets, {}
+        if not sets:
+            raise InputError("The prescan has no Cartesian lines. Give a multi-echo gradient-echo scan.")
+
+        def rank(key: tuple[int, int]) -> tuple[bool, int, int]:
+            echoes = [sets[key].declared("contrast"), *(len(slab.echoes) for slab in sets[key].slabs.values())]
+            return key[1] == self._header.receiver_channels, key[1], max(echoes)
+
+        key = max(sets, key=rank)
+        if key in self._faults:
+            raise self._faults[key]
+        lines = sets.pop(key)
+        for space, channels in sets:
+            log.info("Lines with %d channels in encoding space %d were set aside.", channels, space)
+        if not lines.slabs:
+            raise InputError("Every line of the prescan lies beyond its matrix. Correct its encodingLimits' center.")
+        for name, count in lines.tally.items():
+            log.warning(_WARNINGS[name], count)
+        return lines
+
+
+@dataclass(eq=False)
+class _Job:
+    """What all slice groups of one prescan share while their maps are made."""
+
+    lines: Lines
+    times_s: dict[int, float]
+    transform: Transform
+    channels: Channels
+    settings: Settings
+    report: Callable[[int], object]
+    done: int = 0
+
+    def maps(self, group: Group) -> Maps:
+        settings, grid = self.settings, group.grid
+        echoes = [self.lines.slabs[group.numbers[0]].echoes[contrast] for contrast in self.times_s]
+        reverse = np.array([2 * echo.reversed_lines > echo.counts.sum() for echo in echoes])
+        del echoes
+        combination = self._combine(group)
+        if reverse.any() and not reverse.all():
+            self._align_reversed(combination.echoes, reverse)
+        options = MapOptions(
+            mask_threshold=settings.mask_threshold,
+            sensitivity_smoothing=settings.sensitivity_smoothing,
+            b0_smoothing=settings.b0_smoothing,
+            spatial_unwrapping=settings.spatial_unwrapping,
+        )
+        maps = estimate_maps(combination, np.array(list(self.times_s.values())), grid, self.channels, options)
+        self._advance(grid.shape[0])
+        return maps
+
+    def _combine(self, group: Group) -> Combination:
+        images: list[np.ndarray] = []
+
+        def images_of(index: int) -> np.ndarray:
+            slab, plane = divmod(index, self.transform.shape[0])
+            if plane == 0:
+                images[:] = self.transform.images(self.lines.slabs[group.numbers[slab]], list(self.times_s))
+            self._advance(1)
+            return np.stack([echo[plane] for echo in images])
+
+        threads = self.settings.resources.threads
+        return combine(images_of, group.grid.shape, len(self.times_s), self.channels.whitener, threads)
+
+    def _align_reversed(self, echoes: np.ndarray, reverse: np.ndarray) -> None:
+        sample_rad = 2 * np.pi / self.lines.shape[2]
+        shift = readout_shift(echoes, np.array(list(self.times_s.values())), reverse, sample_rad)
+        voxels = np.arange(echoes.shape[-1]) - echoes.shape[-1] // 2
+        for index in np.flatnonzero(reverse):
+            echoes[index] *= np.exp(-1j * shift * sample_rad * voxels).astype(np.complex64)
+        if len(echoes) < ECHOES_FOR_ODD_TERM:
+            log.warning(
+                "The prescan has reversed lines and only %d echoes, so their shift of %.2f samples was taken from "
+                "the data. Any other phase error of theirs enters the B0 map; prefer a monopolar readout.",
+                len(echoes),
+                shift,
+            )
+
+    def _advance(self, steps: int) -> None:
+        self.done += steps
+        self.report(self.done)

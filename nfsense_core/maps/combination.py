@@ -1,0 +1,72 @@
+"""Each voxel's matrix of coils by echoes, split into a coil vector and a series of echoes."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+_POWER_ITERATIONS = 2  # each shrinks the error by (σ₂/σ₁)², which is tiny wherever there is signal
+_BLOCK_BYTES = 2**20  # stays in a core's cache through all passes
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """`vectors[c] * echoes[e]` is the best rank-one fit to the whitened coil images. Their common phase is free."""
+
+    vectors: np.ndarray  # (channel, slice, phase, read), complex64, of unit norm over channels
+    echoes: np.ndarray  # (echo, slice, phase, read), complex64
+    magnitude: np.ndarray  # (slice, phase, read), float32: the first echo's root sum of squares
+
+
+def combine(
+    images_of: Callable[[int], np.ndarray], shape: tuple[int, int, int], echoes: int, whitener: np.ndarray, threads: int
+) -> Combination:
+    """Work through the slices, so that no more than a few are ever held as coil images.
+
+    `images_of(slice)` gives (echo, coil, phase, read). `whitener` (channel, coil) must bring them to about unit size.
+    """
+    result = Combination(
+        np.empty((len(whitener), *shape), np.complex64),
+        np.empty((echoes, *shape), np.complex64),
+        np.empty(shape, np.float32),
+    )
+    rows = max(1, _BLOCK_BYTES // (8 * echoes * whitener.shape[1] * shape[2]))
+
+    def fill(images: np.ndarray, index: int, start: int) -> None:
+        block = images[:, :, start : start + rows]
+        white = whitener @ block.reshape(*block.shape[:2], -1)
+        for whole, part in zip((result.vectors, result.echoes, result.magnitude), _leading_pair(white), strict=True):
+            whole[..., index, start : start + rows, :] = part.reshape(*part.shape[:-1], -1, shape[2])
+
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        for index in range(shape[0]):
+            images = images_of(index)
+            for task in [pool.submit(fill, images, index, start) for start in range(0, shape[1], rows)]:
+                task.result()
+    return result
+
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    """Scale (channel, ...) to unit norm over channels, in place. Zero stays zero."""
+    vectors *= 1 / np.maximum(np.sqrt(sum(abs(channel) ** 2 for channel in vectors)), 1e-18)
+    return vectors
+
+
+def phasors(values: np.ndarray) -> np.ndarray:
+    """exp(i·angle), without the trigonometry. Zero gives one."""
+    size = abs(values)
+    return np.divide(values, size, out=np.ones_like(values), where=size > 1e-30)
+
+
+def _leading_pair(white: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first singular vector of each voxel of (echo, channel, voxel), the echoes along it, and the magnitude."""
+    magnitude = np.linalg.norm(white[0], axis=0)
+    vector = white[0] / np.maximum(magnitude, 1e-18)
+    products = np.empty_like(white)
+    for _ in range(_POWER_ITERATIONS):
+        series = np.multiply(white, vector.conj(), out=products).sum(axis=1)
+        vector = np.multiply(white, series.conj()[:, None], out=products).sum(axis=0)
+        vector /= np.maximum(np.linalg.norm(vector, axis=0), 1e-18)
+    return vector, np.multiply(white, vector.conj(), out=products).sum(axis=1), magnitude

@@ -1,0 +1,88 @@
+"""The phase of the combined echoes over time: each voxel's frequency, and how well it is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfsense_core.maps.combination import phasors
+from nfsense_core.maps.unwrapping import unwrap_in_space, wrapped
+
+ECHOES_FOR_ODD_TERM = 4  # two cannot tell it from the slope, and three leave no residual
+_SAME_SPACING = 1.05
+_BLOCK_VOXELS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class FieldFit:
+    """All are (slice, phase, read), float32, and zero outside the voxels that were fitted."""
+
+    b0_hz: np.ndarray
+    precision: np.ndarray  # noise in the echoes, divided by this, is the standard error in Hz
+    misfit_hz: np.ndarray  # the standard error that the fit's residual shows; zero with two echoes
+
+
+def readout_shift(echoes: np.ndarray, times_s: np.ndarray, reverse: np.ndarray, sample_rad: float) -> float:
+    """By how many samples the echoes that are read in `reverse` (echo,) are displaced from the others.
+
+    A shift of one sample adds `sample_rad` from voxel to voxel along the readout, and so does a field gradient. Three
+    echoes tell the two apart. With two, the whole number of samples that leaves the least gradient is taken.
+    """
+    steps = echoes[0, ..., 1:] * echoes[0, ..., :-1].conj()
+    slopes = [np.angle(np.vdot(steps, abs(steps) * phasors(echo[..., 1:] * echo[..., :-1].conj()))) for echo in echoes]
+    if len(echoes) == 2:
+        return float(np.rint((slopes[1] - slopes[0]) / sample_rad) * (1 if reverse[1] else -1))
+    design = np.column_stack([reverse, np.ones(len(echoes)), times_s / np.ptp(times_s)])
+    return float(np.linalg.lstsq(design, slopes)[0][0] / sample_rad)
+
+
+def fit_field(echoes: np.ndarray, times_s: np.ndarray, domain: np.ndarray, *, unwrap: bool = False) -> FieldFit:
+    """Unwrap `echoes` (echo, slice, phase, read) along rising `times_s` and fit a line, in the voxels of `domain`.
+
+    The closest echoes decide the frequency's range, unless `unwrap` extends it by continuity in space.
+    """
+    gaps = np.diff(times_s)
+    closest = np.flatnonzero(gaps <= _SAME_SPACING * gaps.min())
+    advance = np.asarray(sum(echoes[n + 1][domain] * echoes[n][domain].conj() for n in closest))
+    phase = np.angle(advance)
+    if unwrap:
+        phase = unwrap_in_space(phase, np.sqrt(abs(advance)), domain)
+    rate = phase / gaps[closest].mean()
+    voxels = np.flatnonzero(domain)
+    series = echoes.reshape(len(echoes), -1)
+    fitted = np.zeros((3, domain.size), np.float32)
+    for start in range(0, len(voxels), _BLOCK_VOXELS):
+        block = slice(start, start + _BLOCK_VOXELS)
+        values = series[:, voxels[block]]
+        fitted[:, voxels[block]] = _fit_line(_unwrap_in_time(values, gaps, rate[block]), abs(values), times_s)
+    return FieldFit(*fitted.reshape(3, *domain.shape))
+
+
+def _unwrap_in_time(values: np.ndarray, gaps: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """Phases (echo, voxel) from the first echo. Short gaps refine `rate` (rad/s), which then bridges longer ones."""
+    products = values[1:] * values[:-1].conj()
+    steps = np.angle(products).astype(np.float64)
+    moment, inertia = np.zeros_like(steps[0]), np.full_like(steps[0], 1e-300)
+    known_gap = gaps.min()
+    for n in np.argsort(gaps, kind="stable"):
+        if gaps[n] > _SAME_SPACING * known_gap:
+            rate, known_gap = moment / inertia, gaps[n]
+        steps[n] = rate * gaps[n] + wrapped(steps[n] - rate * gaps[n])
+        weight = abs(products[n]) * gaps[n]
+        moment += weight * steps[n]
+        inertia += weight * gaps[n]
+    return np.vstack([np.zeros_like(moment), np.cumsum(steps, axis=0)])
+
+
+def _fit_line(phases: np.ndarray, sizes: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """Least squares with each echo weighted by its power. Odd and even echoes each get an intercept, if they can."""
+    count = len(times_s)
+    weights = sizes.astype(np.float64) ** 2 + 1e-30
+    times = np.repeat(times_s[:, None], phases.shape[1], axis=1)
+    groups = 2 if count >= ECHOES_FOR_ODD_TERM else 1
+    for group in (slice(first, None, groups) for first in range(groups)):
+        for values in (phases, times):
+            values[group] -= np.average(values[group], axis=0, weights=weights[group])
+    inertia = (weights * times**2).sum(axis=0)
+    slope = (weights * times * phases).sum(axis=0) / inertia
+    variance = (weights * (phases - slope * times) ** 2).sum(axis=0) / max(count - groups - 1, 1) / inertia
+    return np.stack([slope / (2 * np.pi), 2 * np.pi * np.sqrt(inertia), np.sqrt(variance) / (2 * np.pi)])

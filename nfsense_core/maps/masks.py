@@ -1,0 +1,110 @@
+"""The trusted mask, where the prescan has signal, and the reconstruction mask, where the object may have any."""
+
+import itertools
+
+import numpy as np
+from scipy import ndimage
+
+from nfsense_core.errors import InputError
+from nfsense_core.grid import Grid
+from nfsense_core.maps.combination import phasors
+from nfsense_core.maps.smoothing import extent_m
+
+# Levels are fractions of the bright tissue's.
+_FLOOR = 0.02  # what lies below is ringing or ghosts, even where there is no noise
+_DIMMEST_TISSUE = 0.1  # a peak of the histogram below this is background, whatever its phase does
+_BINS = 96
+_LEAST_PROMINENCE = 1.5  # a peak's count over that of the valley beside it
+_NOISE_COHERENCE = 0.5  # noise reaches about 0.2 over the window; signal nearly 1
+_COHERENCE_WINDOW = (1, 5, 5)
+_BIAS_SAMPLES = 20_000
+_SPECK_VOXELS = 6
+_MARGIN = 0.02  # of the field of view: 4.4 mm around a head
+_BRIDGE = 0.03  # of the field of view: half of the widest gap that still closes a hole
+
+
+def trusted_mask(magnitude: np.ndarray, echoes: np.ndarray, threshold: float = 1.0) -> np.ndarray:
+    """Where the bias-corrected `magnitude` (slice, phase, read) exceeds `threshold` times the histogram's valley.
+
+    The combined `echoes` (echo, slice, phase, read) tell noise from dim tissue.
+    """
+    advance = phasors(echoes[1] * echoes[0].conj())
+    coherence = abs(ndimage.uniform_filter(advance, _COHERENCE_WINDOW))
+    rough = magnitude > _valley(magnitude, coherence)
+    if not rough.any() or not (coherence[rough] > 1.5 * _NOISE_COHERENCE).mean() > 0.02:
+        raise InputError(
+            "The prescan shows no object, only noise. Check that it is a multi-echo Cartesian scan whose "
+            "counters and coils are right, and acquire it again."
+        )
+    corrected = magnitude / bias_field(magnitude, rough)
+    level = threshold * _valley(corrected, coherence)
+    labels, count = ndimage.label(corrected > level)
+    solid = np.bincount(labels.ravel(), np.minimum(corrected / level, _SPECK_VOXELS).ravel(), count + 1)
+    trusted = (labels > 0) & (solid[labels] >= 2 * _SPECK_VOXELS)
+    if not trusted.any():
+        raise InputError(f"No voxel of the prescan exceeds {threshold:g} times the threshold. Lower mask_threshold.")
+    return trusted
+
+
+def reconstruction_mask(trusted: np.ndarray, grid: Grid) -> np.ndarray:
+    """Every part of `trusted`, with each slice's holes filled and a margin around it."""
+    bridge = _BRIDGE * extent_m(grid)
+    filled = np.zeros_like(trusted)
+    for index in np.flatnonzero(trusted.any(axis=(1, 2))):
+        near = ndimage.distance_transform_edt(~trusted[index], grid.spacing_m[1:]) <= bridge
+        enclosed = ndimage.binary_fill_holes(near) & ~near
+        if enclosed.any():
+            enclosed = ndimage.distance_transform_edt(~enclosed, grid.spacing_m[1:]) <= bridge
+        filled[index] = ndimage.binary_fill_holes(trusted[index] | enclosed)
+    return grown(filled, grid, max(_MARGIN * extent_m(grid), 1.01 * max(grid.spacing_m[1:])))
+
+
+def grown(mask: np.ndarray, grid: Grid, distance_m: float) -> np.ndarray:
+    """`mask` and all within `distance_m` of it. A negative distance shrinks it."""
+    if distance_m < 0:
+        return ~grown(~mask, grid, -distance_m)
+    if distance_m == 0 or not mask.any():
+        return mask
+    return ndimage.distance_transform_edt(~mask, grid.spacing_m) <= distance_m
+
+
+def bias_field(magnitude: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+    """The coils' shading: a quadratic fitted to the logarithm over `tissue`, kept within its range there."""
+    places = np.argwhere(tissue)
+    places = places[:: len(places) // _BIAS_SAMPLES + 1]
+    axes = [np.linspace(-1, 1, size, dtype=np.float32) for size in magnitude.shape]
+    powers = [power for power in itertools.product(range(3), repeat=3) if sum(power) <= 2]
+    z, y, x = (axis[place] for axis, place in zip(axes, places.T, strict=True))
+    design = np.column_stack([z**i * y**j * x**k for i, j, k in powers]).astype(np.float64)
+    weights = np.linalg.lstsq(design, np.log(magnitude[tuple(places.T)]), rcond=1e-4)[0]
+    z, y, x = np.ix_(*axes)
+    field = sum(float(weight) * z**i * y**j * x**k for weight, (i, j, k) in zip(weights, powers, strict=True))
+    low, middle, high = np.percentile(design @ weights, [2, 50, 98]).tolist()
+    return np.exp(np.clip(field, low, high) - middle)
+
+
+def _valley(magnitude: np.ndarray, coherence: np.ndarray) -> float:
+    """The level between background and tissue; a low one where the field of view is all tissue."""
+    bright = float(np.percentile(magnitude[magnitude >= 0.2 * np.percentile(magnitude, 99.9)], 75))
+    if bright == 0:
+        return np.inf
+    levels = np.log(np.clip(magnitude / bright, _FLOOR / 2, 2))
+    counts, edges = np.histogram(levels, _BINS, (np.log(_FLOOR / 2.01), np.log(2.01)))
+    counts = ndimage.gaussian_filter1d(counts.astype(float), 1.5, mode="constant") + 5 + 1e-4 * levels.size
+    centres = np.exp((edges[1:] + edges[:-1]) / 2)
+    below, above = np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
+    for start in np.flatnonzero((np.minimum(below, above) > _LEAST_PROMINENCE * counts) & (centres > _FLOOR))[:1]:
+        # The first valley ends where the count has risen again, at the dimmest tissue.
+        rest = counts[start:]
+        end = np.argmax(rest > _LEAST_PROMINENCE * np.minimum.accumulate(rest))
+        lowest = np.flatnonzero(rest[: end + 1] <= 1.05 * rest[: end + 1].min())[0]
+        valley = bright * float(centres[start + lowest])
+        dim = magnitude <= valley
+        if not dim.any():
+            break
+        if np.median(magnitude[dim]) < _DIMMEST_TISSUE * bright or np.median(coherence[dim]) < _NOISE_COHERENCE:
+            return valley
+    noise = coherence < _NOISE_COHERENCE
+    if noise.mean() > 0.1:  # noise and tissue merge into one peak
+        return max(_FLOOR * bright, float(np.percentile(magnitude[noise], 90)))
+    return _DIMMEST_TISSUE / 2 * bright

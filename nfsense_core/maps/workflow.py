@@ -1,0 +1,157 @@
+"""The calibration's steps in order, from coil images to maps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfsense_core.encoding.problem import checked_array
+from nfsense_core.errors import InputError
+from nfsense_core.grid import Grid
+from nfsense_core.maps.b0 import smooth_b0
+from nfsense_core.maps.combination import Combination, combine, unit_vectors
+from nfsense_core.maps.echoes import fit_field
+from nfsense_core.maps.maps import Maps
+from nfsense_core.maps.masks import grown, reconstruction_mask, trusted_mask
+from nfsense_core.maps.sensitivities import align_phases, smooth_sensitivities
+from nfsense_core.maps.smoothing import nearest_filled
+from nfsense_core.noise import Whitening, live_channels
+from nfsense_core.resources import Resources
+
+_LATEST_ECHO_S = 1.0  # a later one was given in ms
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions:
+    mask_threshold: float = 1.0
+    sensitivity_smoothing: float = 1.0
+    b0_smoothing: float = 1.0
+    spatial_unwrapping: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 < self.mask_threshold < math.inf:
+            raise InputError(f"mask_threshold is {self.mask_threshold}; give a positive factor, 1 by default.")
+        for name in ("sensitivity_smoothing", "b0_smoothing"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"{name} is {getattr(self, name)}; give 0 for none or a positive factor.")
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """The way from the stored channels to whitened ones of about unit size, and back."""
+
+    whitener: np.ndarray  # (channel, coil), complex64
+    restorer: np.ndarray  # (coil, channel), complex64, up to a factor
+    live: np.ndarray  # (coil,), bool
+
+    @classmethod
+    def of(cls, power: np.ndarray, covariance: np.ndarray | None) -> "Channels":
+        """From each coil's mean squared magnitude in the images, and the noise covariance at any scale."""
+        live = live_channels(power)
+        if covariance is not None:
+            live &= live_channels(covariance.diagonal().real)
+        if not live.any():
+            raise InputError("The prescan holds only zeros. Check the export, or acquire it again.")
+        covariance = (np.eye(len(live)) if covariance is None else covariance) * np.outer(live, live)
+        covariance = covariance / covariance.diagonal().real.max()
+        matrix = Whitening.of(covariance).matrix
+        size = np.sqrt((abs(matrix) ** 2 @ np.where(live, power, 0)).sum())
+        return cls((matrix / size).astype(np.complex64), (covariance @ matrix.conj().T).astype(np.complex64), live)
+
+    def restored(self, vectors: np.ndarray) -> np.ndarray:
+        """Whitened vectors (channel, slice, phase, read) as unit vectors over the stored coils, in place if it fits."""
+        coils, channels = self.restorer.shape
+        stored = vectors if coils == channels else np.empty((coils, *vectors.shape[1:]), np.complex64)
+        for index in range(vectors.shape[1]):
+            stored[:, index] = unit_vectors(np.tensordot(self.restorer, vectors[:, index], 1))
+        return stored
+
+
+def calibrate(
+    coil_images: ArrayLike,
+    echo_times_s: ArrayLike,
+    grid: Grid,
+    *,
+    noise_covariance: ArrayLike | None = None,
+    mask_threshold: float = 1.0,
+    mask_grow_m: float = 0.0,
+    sensitivity_smoothing: float = 1.0,
+    b0_smoothing: float = 1.0,
+    spatial_unwrapping: bool = False,
+    threads: int | None = None,
+) -> Maps:
+    """Masks, coil sensitivities and a B0 map from a multi-echo prescan.
+
+    Args:
+        coil_images: (echo, coil, slice, phase, read), complex, with a phase that goes with exp(+i·2π·b0·TE).
+        echo_times_s: (echo,), two or more, evenly spaced or not.
+        grid: where the voxels are.
+        noise_covariance: (coil, coil), the mean of `n·nᴴ`, at any scale.
+        mask_threshold: a factor on the level that parts signal from noise.
+        mask_grow_m: widens the mask; a negative distance shrinks it, and `math.inf` turns it off.
+        sensitivity_smoothing: a factor on the smoothing length; 0 keeps each voxel's own estimate.
+        b0_smoothing: a factor on the B0 map's smoothing; 0 keeps each voxel's own fit.
+        spatial_unwrapping: for a field beyond ±1/(2·echo spacing).
+        threads: every core by default.
+
+    Returns:
+        Maps that are defined in every voxel. The sensitivities belong to the coils as given, not whitened, and have
+        unit norm over them.
+
+    Raises:
+        InputError: for a wrong shape, a value that is not finite, unusable echo times, or images without an object.
+    """
+    options = MapOptions(
+        mask_threshold=mask_threshold,
+        sensitivity_smoothing=sensitivity_smoothing,
+        b0_smoothing=b0_smoothing,
+        spatial_unwrapping=spatial_unwrapping,
+    )
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid is a {type(grid).__name__}; pass a Grid(shape, spacing_m).")
+    if math.isnan(mask_grow_m):
+        raise InputError("mask_grow_m is not a number; give a distance in m.")
+    images = checked_array("coil_images", coil_images, np.complex64, ("echo", "coil", *grid.shape))
+    times = checked_array("echo_times_s", echo_times_s, np.float64, (len(images),))
+    if len(np.unique(times)) < max(len(times), 2) or times.min() < 0 or not times.max() < _LATEST_ECHO_S:
+        raise InputError(f"echo_times_s is {times.tolist()}; give two or more different times, in seconds.")
+    order = np.argsort(times)
+    power = np.array([np.mean(np.square(abs(coil), dtype=np.float64)) for coil in images[order[0]]])
+    channels = Channels.of(power, _checked_covariance(noise_covariance, len(power)))
+    workers = Resources.of(threads).threads
+    combination = combine(lambda index: images[order, :, index], grid.shape, len(times), channels.whitener, workers)
+    maps = estimate_maps(combination, times[order], grid, channels, options)
+    return Maps(grid, maps.sensitivities, maps.b0_hz, grown(maps.mask, grid, mask_grow_m), maps.trusted)
+
+
+def estimate_maps(
+    combination: Combination, times_s: np.ndarray, grid: Grid, channels: Channels, options: MapOptions
+) -> Maps:
+    """The maps of a `combination`, whose vectors it overwrites. `times_s` must rise."""
+    magnitude = combination.magnitude
+    trusted = trusted_mask(magnitude, combination.echoes, options.mask_threshold)
+    mask = reconstruction_mask(trusted, grid)
+
+    vectors = align_phases(combination.vectors, trusted)
+    if options.sensitivity_smoothing:
+        vectors = smooth_sensitivities(vectors, magnitude, trusted, mask, grid, options.sensitivity_smoothing)
+    else:
+        vectors = nearest_filled(vectors, trusted, grid.spacing_m)
+
+    if options.b0_smoothing:
+        fit = fit_field(combination.echoes, times_s, trusted, unwrap=options.spatial_unwrapping)
+        b0_hz = smooth_b0(fit, magnitude, trusted, mask, grid, options.b0_smoothing)
+    else:
+        b0_hz = fit_field(combination.echoes, times_s, np.ones_like(mask), unwrap=options.spatial_unwrapping).b0_hz
+    return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted)
+
+
+def _checked_covariance(covariance: ArrayLike | None, coils: int) -> np.ndarray | None:
+    if covariance is None:
+        return None
+    matrix = checked_array("noise_covariance", covariance, np.complex128, (coils, coils))
+    slack = 1e-4 * abs(matrix).max()
+    if slack == 0 or abs(matrix - matrix.conj().T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
+        raise InputError("noise_covariance is not Hermitian and positive; pass the mean of n·nᴴ over noise samples.")
+    return matrix
