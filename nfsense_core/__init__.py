@@ -2,5 +2,8 @@
 
 from nfsense_core.encoding import encoding_operator
 from nfsense_core.errors import InputError
+from nfsense_core.grid import Grid
+from nfsense_core.maps import Maps, calibrate
+from nfsense_core.solve.reconstruct import reconstruct
 
-__all__ = ["InputError", "encoding_operator"]
+__all__ = ["Grid", "InputError", "Maps", "calibrate", "encoding_operator", "reconstruct"]

@@ -1,16 +1,25 @@
 from dataclasses import dataclass
 
 from gadgets.settings.declaration import setting
-from nfsense_core.encoding import DEFAULT_TOLERANCE, ENGINES
+from nfsense_core.encoding import DEFAULT_TOLERANCE, ENGINES, LEAST_TOLERANCE
+from nfsense_core.solve.sense import SolverOptions
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolverSettings:
     """Solver"""
 
-    iterations: int = setting(12, "CG iterations.", within=(1, 10_000))
+    iterations: int = setting(SolverOptions.iterations, "CG iterations.", within=(1, 10_000))
     engine: str = setting("auto", "What computes the encoding sums.", choices=ENGINES)
     tolerance: float = setting(
-        DEFAULT_TOLERANCE, "The relative error that an approximating engine may make.", within=(1e-5, 0.1)
+        DEFAULT_TOLERANCE, "The relative error that an approximating engine may make.", within=(LEAST_TOLERANCE, 0.1)
     )
     kspace_filter: bool = setting(True, "Remove what lies outside the convex hull of the trajectory.")
+    virtual_coils: int | None = setting(None, "Compress the channels to this many. `auto` keeps all.", within=(1, 1024))
+    coil_energy: float | None = setting(
+        None, "Compress the channels to as few as keep this share of the sensitivities' energy.", within=(0.1, 1)
+    )
+
+    @property
+    def solver_options(self) -> SolverOptions:
+        return SolverOptions(self.iterations, self.engine, self.tolerance, self.kspace_filter)

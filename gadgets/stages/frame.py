@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gadgets.mrd.header import Encoding
+from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.library import ismrmrd
 
 IMAGE_COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
@@ -38,3 +38,9 @@ def declared_count(encoding: Encoding, counters: tuple[str, ...]) -> int:
     for name in counters:
         total *= max(1, encoding.limits[name].count) if name in encoding.limits else 1
     return total
+
+
+def expected_images(header: Header) -> int:
+    """How many images the header's limits promise."""
+    scans = [encoding for encoding in header.encodings if encoding.trajectory != "cartesian"] or header.encodings
+    return declared_count(scans[0], IMAGE_COUNTERS)

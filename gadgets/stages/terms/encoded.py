@@ -1,7 +1,7 @@
 """An image's samples beside the fields that encoded them, in the core's conventions."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.geometry import grid_of
 from gadgets.stages.terms.source import Fields, TermSource
+from nfsense_core.fields.layout import up_to_order
 from nfsense_core.fields.timing import Track, sample_tracks
 from nfsense_core.grid import Grid
 from nfsense_core.shots import Shots
@@ -53,13 +54,13 @@ def attach_terms(
         grid = grid_of(image.frame.encoding.recon, image.frame.head, settings)
         with np.errstate(invalid="ignore"):  # what is not finite is reported below
             fields = source.fields(image, grid.in_frame(rotation))
-        shots = [_shot(*pair, phase_sign) for pair in zip(image.readouts, fields, strict=True)]
+        shots = [_shot(*pair, phase_sign, settings.max_order) for pair in zip(image.readouts, fields, strict=True)]
         return Encoded(image.frame, grid, rotation, shots)
 
     return each_image(encode, images)
 
 
-def _shot(readout: Readout, fields: Fields, phase_sign: int) -> EncodedShot:
+def _shot(readout: Readout, fields: Fields, phase_sign: int, max_order: int) -> EncodedShot:
     data = readout.data()
     if not np.isfinite(data).all():
         raise ImageError("Its samples hold values that are not finite. Check the conversion of the raw data.")
@@ -70,4 +71,5 @@ def _shot(readout: Readout, fields: Fields, phase_sign: int) -> EncodedShot:
         np.conjugate(data, out=data)
     if fields.removed_phase is not None:
         data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]
-    return EncodedShot(readout.times_s(), data, fields.tracks)
+    tracks = [replace(track, values=up_to_order(track.values, max_order)) for track in fields.tracks]
+    return EncodedShot(readout.times_s(), data, tracks)

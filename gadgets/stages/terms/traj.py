@@ -18,6 +18,10 @@ from nfsense_core.fields.layout import spread
 from nfsense_core.fields.timing import Track
 from nfsense_core.grid import Grid
 
+NO_TERMS = (
+    "It has no field terms: its acquisitions have no trajectory (traj), and the header describes no field waveform. "
+    "Add the trajectory or the camera's recording to the file."
+)
 _PLAIN_LAYOUTS = ("plain", "in_plane")
 _NO_OFFSET_M = 1e-5
 
@@ -43,10 +47,7 @@ class TrajSource:
     def _layout(self, frame: Frame) -> str:
         columns, description = frame.head.trajectory_dimensions, frame.encoding.description.texts
         if columns < 2:
-            raise ImageError(
-                "It has no field terms: its acquisitions have no traj, and the header describes no field waveform. "
-                "Add the trajectory or the camera's recording to the file."
-            )
+            raise ImageError(NO_TERMS)
         if self._settings.traj_layout:
             return self._settings.traj_layout
         if "rotated" in description.get("kBasisType", "").lower():

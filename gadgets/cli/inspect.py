@@ -1,0 +1,30 @@
+"""`nfsense inspect`"""
+
+from pathlib import Path
+
+import click
+
+from gadgets.cli.console import printable
+from gadgets.cli.options import FILE, CommandWithSettings, with_settings
+from gadgets.cli.progress import Progress
+from gadgets.hosts.inspection import Facts, inspect_file
+from gadgets.settings import Settings
+
+
+@click.command("inspect", cls=CommandWithSettings)
+@click.argument("file", type=FILE)
+@with_settings
+def command(file: Path, settings: Settings) -> None:
+    """Tell what a file holds, how it will be read, and what is missing."""
+    with Progress() as progress:
+        found = inspect_file(file, settings, progress)
+    _section("Holds", found.holds)
+    _section("Read as", found.read_as)
+    _section("Missing or wrong", [("-", obstacle) for obstacle in found.obstacles])
+    click.echo(found.verdict)
+
+
+def _section(title: str, facts: Facts) -> None:
+    if facts:
+        width = max(len(name) for name, _ in facts)
+        click.echo("\n".join([title, *(printable(f"  {name:{width}}  {words}") for name, words in facts), ""]))

@@ -1,0 +1,43 @@
+"""`nfsense recon`"""
+
+import logging
+from pathlib import Path
+
+import click
+
+from gadgets.cli.options import FILE, CommandWithSettings, with_maps, with_settings
+from gadgets.cli.progress import Progress
+from gadgets.hosts.replay import Outcome, open_data, replay, with_named_maps
+from gadgets.mrd.image_file import image_file
+from gadgets.settings import Settings
+from gadgets.stages.frame import expected_images
+from gadgets.stages.site import Site
+from nfsense_core.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+@click.command("recon", cls=CommandWithSettings)
+@click.argument("scan", type=FILE)
+@click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The ISMRMRD file of images to write.")
+@with_maps
+@with_settings
+def command(scan: Path, output: Path, prescan: Path | None, maps: Path | None, settings: Settings) -> None:
+    """Reconstruct a scan."""
+    inputs = [path for path in (scan, prescan, maps) if path]
+    with (
+        open_data(scan, settings) as raw,
+        image_file(output, raw.header.raw, inputs) as add,
+        Progress(expected_images(raw.header)) as progress,
+    ):
+        outcome = replay(raw, settings, with_named_maps(Site(observer=progress), prescan, maps, settings), add)
+    _report(outcome, output)
+
+
+def _report(outcome: Outcome, output: Path) -> None:
+    log.info("Wrote %d image(s) to %s.", outcome.images, output)
+    if outcome.failures:
+        *others, last = outcome.failures
+        for failure in others:
+            log.error("%s", failure)
+        raise InputError(f"{len(outcome.failures)} image(s) failed, and the others were written. {last}")

@@ -1,0 +1,184 @@
+"""The head of a stream decides what it is, and where its maps come from."""
+
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from gadgets.calibration import Calibration, Exam
+from gadgets.calibration.foreign import ForeignMaps
+from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Acquisition, Flag, Message
+from gadgets.settings import Settings
+from gadgets.stages.frame import declared_count
+from gadgets.stages.noise import NoiseScans
+from gadgets.stages.prescan import Prescan, is_prescan
+from gadgets.stages.site import Site
+from nfsense_core.errors import InputError
+from nfsense_core.resources import GIGABYTE
+
+log = logging.getLogger(__name__)
+
+_BODY_COIL_CHANNELS = 2
+NO_DATA = "The input holds no imaging data, only a header, noise or other auxiliary lines. Check the export."
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedScan:
+    maps: Calibration | ForeignMaps
+    messages: Iterator[Message]  # its waveforms, and the imaging data that have the maps' channel count
+
+
+def calibrate(
+    messages: Iterable[Message], header: Header, settings: Settings, noise: NoiseScans, site: Site
+) -> Calibration | CalibratedScan:
+    """Read a calibration stream to its end, or a scan as far as it takes to have its maps."""
+    rest, held = iter(messages), _Held(settings.resources.memory_bytes)
+    with ExitStack() as stack:
+        lines = _CalibrationLines(header, settings, noise, site, stack)
+        first: Acquisition | None = None
+        for message in rest:
+            if isinstance(message, Acquisition) and is_calibration_line(header, message, settings):
+                lines.add(message)
+            elif settings.role != "calibration":
+                held.add(message)
+            if isinstance(message, Acquisition) and is_imaging(header, message, settings):
+                first = first if first and _is_array_coil(header, first) else message
+            if first and _is_array_coil(header, first) and lines.settled:
+                break
+        if first is None and (site.maps or settings.role == "scan" or not lines.begun):
+            raise InputError(_nothing_to_do(settings, lines.begun))
+        own = lines.finish()
+    if first is None:
+        assert own is not None
+        return own
+    maps = site.maps or own or _from_store(header, first, settings, site)
+    if isinstance(site.maps, Calibration):
+        _warn_of_another_exam(site.maps.exam, Exam.of(header, first.head, settings))
+    return CalibratedScan(maps, imaging_data(itertools.chain(held.drain(), rest), header, settings, maps.coils))
+
+
+def is_calibration_line(header: Header, acquisition: Acquisition, settings: Settings) -> bool:
+    if settings.role == "calibration":
+        cartesian = [encoding.trajectory == "cartesian" for encoding in header.encodings]
+        # Lines of any kind count where none are Cartesian, so that the refusal can say what is wrong with them.
+        return header.encoding(acquisition.head.encoding_space_ref).trajectory == "cartesian" or not any(cartesian)
+    return is_prescan(header, acquisition) and (settings.role is None or acquisition.has(Flag.CALIBRATION))
+
+
+def is_imaging(header: Header, acquisition: Acquisition, settings: Settings) -> bool:
+    reference_only = acquisition.has(Flag.CALIBRATION) and not acquisition.has(Flag.CALIBRATION_AND_IMAGING)
+    return not (settings.role == "calibration" or reference_only or is_calibration_line(header, acquisition, settings))
+
+
+def _is_array_coil(header: Header, acquisition: Acquisition) -> bool:
+    channels = acquisition.head.active_channels
+    return channels > _BODY_COIL_CHANNELS or channels == header.receiver_channels
+
+
+class _Held:
+    """What came before the maps."""
+
+    def __init__(self, budget_bytes: int) -> None:
+        self._messages: deque[Message] = deque()
+        self._budget_bytes = self._room = budget_bytes
+
+    def add(self, message: Message) -> None:
+        self._room -= message.nbytes
+        if self._room < 0:
+            raise InputError(
+                f"More than {self._budget_bytes / GIGABYTE:.3g} GB of data came before the scan could start. "
+                "Raise memory_gb, or send the calibration lines first and each waveform beside its readout."
+            )
+        self._messages.append(message)
+
+    def drain(self) -> Iterator[Message]:
+        while self._messages:
+            yield self._messages.popleft()
+
+
+class _CalibrationLines:
+    """The stream's own calibration, if it has one and the user has named no other."""
+
+    def __init__(self, header: Header, settings: Settings, noise: NoiseScans, site: Site, stack: ExitStack) -> None:
+        self.begun = False
+        self._header, self._settings, self._site, self._stack = header, settings, site, stack
+        sign = settings.phase_sign or header.declared_phase_sign or header.vendor_phase_sign
+        self._prescan = Prescan(header, settings, noise, sign)
+        self._keep: Callable[[Calibration], None] | None = None
+        self._announced = len(header.encodings) > 1 and any(
+            encoding.trajectory == "cartesian" and declared_count(encoding, ("contrast",)) > 1
+            for encoding in header.encodings
+        )
+
+    @property
+    def settled(self) -> bool:
+        """Whether the scan need not wait for more lines."""
+        return self._site.maps is not None or not (self.begun or self._announced) or self._prescan.complete
+
+    def add(self, line: Acquisition) -> None:
+        if self._site.maps is None:
+            if self._site.store and not self.begun:
+                self._keep = self._stack.enter_context(self._site.store.keeping(self._header, line, self._settings))
+            self._prescan.add(line)
+        self.begun = True
+
+    def finish(self) -> Calibration | None:
+        if not self.begun or self._site.maps is not None:
+            return None
+        calibration = self._prescan.finish(self._site.observer.calibrating)
+        if self._keep:
+            self._keep(calibration)
+        self._site.observer.calibrated(calibration)
+        return calibration
+
+
+def _nothing_to_do(settings: Settings, has_calibration: bool) -> str:
+    if has_calibration:
+        return (
+            "The scan is Cartesian and multi-echo, so it was taken for a prescan. Give the spiral or EPI as the "
+            "scan, or set role=scan if this one has field terms."
+        )
+    return "The prescan holds no Cartesian lines. Give a multi-echo GRE." if settings.role == "calibration" else NO_DATA
+
+
+def _from_store(header: Header, first: Acquisition, settings: Settings, site: Site) -> Calibration:
+    if site.store is None:
+        raise InputError("The scan holds no calibration of its own. Give one with --prescan or --maps.")
+    return site.store.find(header, first, settings)
+
+
+def _warn_of_another_exam(calibrated: Exam, scanned: Exam) -> None:
+    if differences := calibrated.differences(scanned):
+        log.warning("The calibration may belong to another exam: %s.", "; ".join(differences))
+    if calibrated.resonance_hz and scanned.resonance_hz and calibrated.resonance_hz != scanned.resonance_hz:
+        change = scanned.resonance_hz - calibrated.resonance_hz
+        log.warning("The resonance frequency has moved by %g Hz since the prescan. Was the shim changed?", change)
+
+
+def imaging_data(messages: Iterable[Message], header: Header, settings: Settings, coils: int) -> Iterator[Message]:
+    """The waveforms, and the imaging acquisitions that have `coils` channels."""
+    other_counts: set[int] = set()
+    any_fit = False
+    for message in messages:
+        if not isinstance(message, Acquisition):
+            yield message
+        elif not is_imaging(header, message, settings):
+            continue
+        elif message.head.active_channels == coils:
+            any_fit = True
+            yield message
+        elif not any_fit and message.head.active_channels == header.receiver_channels:
+            raise _other_coils(message.head.active_channels, coils)
+        else:
+            other_counts.add(message.head.active_channels)
+    if not any_fit:
+        raise _other_coils(max(other_counts), coils)
+    if other_counts:
+        log.info("Lines with %s channels were set aside.", " and ".join(map(str, sorted(other_counts))))
+
+
+def _other_coils(channels: int, coils: int) -> InputError:
+    return InputError(f"The scan has {channels} channels, but its maps have {coils}. Calibrate with the same coils.")

@@ -1,0 +1,77 @@
+"""Give each image its maps, and whiten both with one matrix."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.settings import Settings
+from gadgets.stages.failure import Failure, ImageError, each_image
+from gadgets.stages.map_sources import MapSource
+from gadgets.stages.noise import NoiseScans
+from gadgets.stages.task import Task
+from gadgets.stages.terms.encoded import Encoded
+from nfsense_core.compression import compression_matrix
+from nfsense_core.grid import Grid
+from nfsense_core.maps import Maps
+from nfsense_core.noise import Whitening, live_channels
+
+log = logging.getLogger(__name__)
+
+
+def prepare(
+    images: Iterable[Encoded | Failure], source: MapSource, noise: NoiseScans, settings: Settings
+) -> Iterator[Task | Failure]:
+    return each_image(_Preparer(source, noise, settings).task, images)
+
+
+class _Preparer:
+    def __init__(self, source: MapSource, noise: NoiseScans, settings: Settings) -> None:
+        self._source, self._noise, self._settings = source, noise, settings
+        self._whitening: Whitening | None = None  # fixed at the first image, so that the scan keeps one scale
+        # The latest grid of each slice. Under motion correction it changes with every repetition.
+        self._slices: dict[int, tuple[Grid, Maps, np.ndarray]] = {}
+
+    def task(self, image: Encoded) -> Task:
+        self._whitening = self._whitening or self._whitening_for(image)
+        index = image.frame.head.idx.slice
+        if index not in self._slices or self._slices[index][0] != image.grid:
+            self._slices[index] = (image.grid, *self._mixed_maps(image, self._whitening.matrix))
+        _, maps, matrix = self._slices[index]
+        shots = [replace(shot, data=shot.data @ matrix.T) for shot in image.shots]
+        density = self._whitening.noise_density if self._noise.dwell_known else None
+        dwell_s = (self._settings.dwell_us or image.frame.head.sample_time_us) * 1e-6
+        variance = None if density is None else density / dwell_s
+        return Task(replace(image, shots=shots), maps, variance, self._settings.delay_us * 1e-6)
+
+    def _whitening_for(self, image: Encoded) -> Whitening:
+        power = np.sum([np.square(np.abs(shot.data), dtype=float).sum(axis=0) for shot in image.shots], axis=0)
+        if not (live := self._source.live & live_channels(power)).any():
+            raise ImageError("All its samples are zero. Check the conversion of the raw data.")
+        covariance = self._noise.covariance(len(live))
+        if covariance is None:
+            covariance = self._source.noise_covariance
+        if covariance is None:
+            log.warning("There is no noise scan, so the channels are not whitened.")
+            whitening = Whitening.none(live)
+        else:
+            covariance = covariance if self._source.phase_sign > 0 else covariance.conj()
+            whitening = Whitening.of(covariance * np.outer(live, live))
+        if whitening.dead:
+            log.warning("Dead channels were dropped: %s.", list(whitening.dead))
+        return whitening
+
+    def _mixed_maps(self, image: Encoded, matrix: np.ndarray) -> tuple[Maps, np.ndarray]:
+        """The maps in whitened, perhaps compressed, channels, and the matrix (those channels, coils) that led there."""
+        maps, settings = self._source.maps(image.frame, image.grid), self._settings
+        sensitivities = matrix @ maps.sensitivities[:, maps.mask]
+        if not self._source.has_own_scale:
+            sensitivities /= np.maximum(np.linalg.norm(sensitivities, axis=0), np.finfo(np.float32).tiny)
+        if settings.virtual_coils or settings.coil_energy:
+            compression = compression_matrix(sensitivities, settings.virtual_coils, settings.coil_energy)
+            log.info("%s: %d channels are compressed to %d.", image.frame, len(matrix), len(compression))
+            sensitivities, matrix = compression @ sensitivities, compression @ matrix
+        on_grid = np.zeros((len(matrix), *maps.mask.shape), np.complex64)
+        on_grid[:, maps.mask] = sensitivities
+        return replace(maps, grid=image.grid.in_frame(image.rotation), sensitivities=on_grid), matrix

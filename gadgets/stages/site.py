@@ -1,0 +1,48 @@
+"""What a host lends to the chain."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from gadgets.calibration import Calibration
+from gadgets.calibration.foreign import ForeignMaps
+from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Acquisition
+from gadgets.settings import Settings
+from gadgets.stages.task import Solved, Task
+
+
+class CalibrationStore(Protocol):
+    """Carries a calibration from its own stream to the scans that follow."""
+
+    def find(self, header: Header, first: Acquisition, settings: Settings) -> Calibration:
+        """The calibration for the scan that opens with `first`, or an InputError that says why there is none."""
+
+    def keeping(
+        self, header: Header, first: Acquisition, settings: Settings
+    ) -> AbstractContextManager[Callable[[Calibration], None]]:
+        """Entered at a calibration's first line. The function that it gives stores the result."""
+
+
+class Observer:
+    """Watches the work. Its methods may be called from any thread."""
+
+    def calibrating(self, done: int, total: int) -> None:
+        pass
+
+    def calibrated(self, calibration: Calibration) -> None:
+        pass
+
+    def iterated(self, task: Task, iteration: int) -> None:
+        pass
+
+    def solved(self, solved: Solved) -> None:
+        pass
+
+
+@dataclass(frozen=True)
+class Site:
+    maps: Calibration | ForeignMaps | None = None  # named by the user; they go before any others
+    store: CalibrationStore | None = None
+    observer: Observer = field(default_factory=Observer)
