@@ -1,7 +1,10 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from gadgets.cli.main import main
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)
@@ -16,3 +19,16 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("needs the measured data in ../shared")
     return folder
+
+
+@pytest.fixture
+def nfsense(capsys):
+    """Runs the command in this process. Gives its exit status, its output and the last line of its errors."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err, last_error=(err.splitlines() or [""])[-1])
+
+    return run

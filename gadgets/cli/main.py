@@ -10,7 +10,6 @@ import click
 from gadgets.cli.console import ConsoleHandler, printable
 from nfsense_core.errors import InputError
 
-
 # Each has a module of its name, imported on use so that one command does not pay for another's libraries.
 _COMMANDS = ("demo", "recon", "calibrate", "inspect")
 

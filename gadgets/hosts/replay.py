@@ -15,7 +15,6 @@ from gadgets.stages.failure import Failure
 from gadgets.stages.site import Observer, Site
 from nfsense_core.errors import InputError
 
-
 _ZIP_MAGIC = b"PK"
 
 

@@ -1,0 +1,103 @@
+"""Simulated exams, and ways to put them through the product."""
+
+import functools
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.mrd.header import parse_header
+from gadgets.mrd.library import ismrmrd
+from gadgets.mrd.messages import Acquisition
+from gadgets.mrd.wire import CLOSE, Id, Text, encode
+from gadgets.settings import Settings
+from gadgets.simulation import Exam, Protocol, Stream
+from gadgets.stages.chain import run_calibration, run_chain
+from gadgets.stages.failure import Failure
+from gadgets.stages.site import Site
+
+OBLIQUE = {"rotation_deg": (17.0, -9.0, 25.0), "offset_mm": (9.0, -6.0, 14.0)}
+GOOD = 0.04  # an NRMSE that a missing B0 map, a missing order or a shift by a voxel all exceed
+
+
+@functools.cache
+def exam_of(**protocol):
+    return Exam(Protocol(**protocol))
+
+
+def settings_of(**texts):
+    return Settings().updated({"iterations": "12", "threads": "1"} | {key: str(text) for key, text in texts.items()})
+
+
+def calibrated(prescan, **settings):
+    return run_calibration(parse_header(prescan.header), prescan.messages, settings_of(**settings), Site())
+
+
+@functools.cache
+def calibration_of(exam):
+    return calibrated(exam.prescan())
+
+
+def results_of(scan, maps, **settings):
+    """The images and failures of a stream."""
+    return list(run_chain(parse_header(scan.header), scan.messages, settings_of(**settings), Site(maps=maps)))
+
+
+def images_of(exam, scan=None, **settings):
+    """The images of an exam, or of a changed form of its scan."""
+    results = results_of(scan or exam.scan(), calibration_of(exam), **settings)
+    assert not [str(result) for result in results if isinstance(result, Failure)]
+    return results
+
+
+def difference(images, expected):
+    """The largest relative L2 difference of two lists of images."""
+    assert len(images) == len(expected) > 0
+    return max(np.linalg.norm(a.data - b.data) / np.linalg.norm(b.data) for a, b in zip(images, expected, strict=True))
+
+
+def with_header(stream, pattern, replacement):
+    header, count = re.subn(pattern, replacement, stream.header.decode(), flags=re.DOTALL)
+    assert count, f"the header has no {pattern}"
+    return Stream(header.encode(), stream.messages)
+
+
+def changed(message, *, data=None, traj=None, idx=None, **fields):
+    """A copy of a message, with other arrays, counters or fields of its head."""
+    head = type(message.head).from_buffer_copy(message.head)
+    message = replace(message, head=head, data=message.data if data is None else data)
+    if isinstance(message, Acquisition):
+        message = replace(message, traj=message.traj if traj is None else traj.astype(np.float32))
+        head.active_channels, head.number_of_samples = message.data.shape
+        head.trajectory_dimensions = message.traj.shape[1]
+    else:
+        head.channels, head.number_of_samples = message.data.shape
+    for name, value in fields.items():
+        setattr(head, name, value)
+    for name, value in (idx or {}).items():
+        setattr(head.idx, name, value)
+    return message
+
+
+def is_readout(message):
+    return isinstance(message, Acquisition) and not message.head.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+
+
+def with_readouts(stream, change):
+    """`change` makes a message, a list of them or None from each acquisition that is not noise."""
+    messages = []
+    for message in stream.messages:
+        made = change(message) if is_readout(message) else message
+        messages += made if isinstance(made, list) else [made] * (made is not None)
+    return Stream(stream.header, messages)
+
+
+def stream_bytes(stream):
+    return b"".join([encode(Text(Id.HEADER, stream.header)), *map(encode, stream.messages), CLOSE])
+
+
+def read_images(path, series=1):
+    """With the real `ismrmrd` package."""
+    with ismrmrd.Dataset(str(path), mode="r") as dataset:
+        name = f"image_{series}"
+        return [dataset.read_image(name, index) for index in range(dataset.number_of_images(name))]
