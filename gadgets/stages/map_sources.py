@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from nfsense_core.maps.masks import grown
 
 from gadgets.calibration import Calibration
 from gadgets.calibration.foreign import ForeignMaps
@@ -15,6 +14,7 @@ from gadgets.stages.frame import Frame
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
+from nfsense_core.maps.masks import grown
 
 
 class MapSource(Protocol):
