@@ -40,7 +40,7 @@ def test_the_callback_sees_each_image_and_its_true_residual(case):
 
     result = reconstruct(**inputs, iterations=9, kspace_filter=False, callback=watch)
     assert (result.iterations, result.stop_reason, result.residual) == (4, "by hand", seen[-1][0])
-    np.testing.assert_allclose(*np.transpose(seen), rtol=1e-3)
+    np.testing.assert_allclose(*np.transpose(seen), rtol=1e-3, atol=2e-5)  # the residual is a float32 difference
 
 
 @pytest.mark.parametrize(
