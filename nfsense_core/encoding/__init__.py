@@ -4,6 +4,8 @@ from numbers import Real
 
 from numpy.typing import ArrayLike
 
+from nfsense_core.encoding import cuda
+from nfsense_core.encoding.choice import cheapest, cheapest_on_cpu
 from nfsense_core.encoding.exact import ExactOperator
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
@@ -11,7 +13,7 @@ from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
 
-ENGINES = ("auto", "reference", "exact")
+ENGINES = ("auto", "reference", "exact", "cuda")
 DEFAULT_TOLERANCE = 1e-3
 LEAST_TOLERANCE = 1e-5
 
@@ -52,7 +54,17 @@ def plan(problem: Problem, engine: str, tolerance: float, resources: Resources) 
     if engine not in ENGINES:
         raise InputError(f"There is no engine {engine!r}; choose one of {', '.join(ENGINES)}.")
     _check_tolerance(tolerance)
+    if engine == "auto":
+        return cheapest(problem, tolerance, resources)
+    if engine == "cuda":
+        return cuda.cuda_operator(problem, resources)
     return ReferenceOperator(problem, resources) if engine == "reference" else ExactOperator(problem, resources)
+
+
+def plan_on_cpu(problem: Problem, tolerance: float, resources: Resources) -> EncodingOperator:
+    """What `auto` takes without a GPU. For a solver whose GPU has run out of memory."""
+    _check_tolerance(tolerance)
+    return cheapest_on_cpu(problem, tolerance, resources)
 
 
 def _check_tolerance(tolerance: float) -> None:

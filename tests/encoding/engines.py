@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pytest
 
+from nfsense_core.encoding import cuda
 from nfsense_core.encoding.exact import ExactOperator
 from nfsense_core.encoding.machine import instruction_sets
 from nfsense_core.encoding.problem import Problem
@@ -21,6 +22,7 @@ class Variant:
     error: float = EXACT  # the relative L2 error that it may make
     memory_bytes: int = 10**9
     missing: str = ""  # why it cannot run here
+    repeats: bool = True  # to the bit
 
     def __call__(self, case, threads=2):
         return self.build(Problem.checked(**case), Resources(threads, self.memory_bytes))
@@ -42,6 +44,7 @@ VARIANTS = [
     Variant("reference-stored", ReferenceOperator),
     Variant("reference-split", ReferenceOperator, memory_bytes=2 * 10**6),
     *for_each_instruction_set("exact", ExactOperator),
+    Variant("cuda", cuda.cuda_operator, missing="" if cuda.device_count() else "needs an NVIDIA GPU", repeats=False),
 ]
 
 every_engine = pytest.mark.parametrize(

@@ -81,8 +81,8 @@ def test_results_repeat_to_the_bit_and_inputs_stay_as_they_were(engine):
     case, x, y, *_ = cases.solved(cases.stack_of_spirals)
     before = [array.copy() for array in (x, y, *case.values())]
     first, second = engine(case, threads=3), engine(case, threads=3)
-    assert np.array_equal(first.normal(x), second.normal(x))
-    assert np.array_equal(first.adjoint(y), first.adjoint(y))
+    for one, other in (first.normal(x), second.normal(x)), (first.adjoint(y), first.adjoint(y)):
+        assert np.array_equal(one, other) if engine.repeats else error(one, other) < 2e-6
     assert all(map(np.array_equal, before, (x, y, *case.values())))
 
 
