@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := CMakeLists.txt $(shell find nfsense_core -name '*.cpp' -o -name '*.hpp')
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint sanitize clean
 
 demo: .venv/installed
 	$(BIN)/nfsense demo
@@ -14,6 +14,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+sanitize: .venv/installed-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" scripts/sanitize
 
 clean:
 	rm -rf .venv build nfsense-demo

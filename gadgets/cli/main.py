@@ -1,6 +1,6 @@
 """The entry point: finds the command, and turns every failure into one message and an exit status."""
 
-import importlib
+import importlib.util
 import signal
 import sys
 from collections.abc import Sequence
@@ -11,15 +11,17 @@ from gadgets.cli.console import ConsoleHandler, printable
 from nfsense_core.errors import InputError
 
 # Each has a module of its name, imported on use so that one command does not pay for another's libraries.
-_COMMANDS = ("demo", "recon", "calibrate", "inspect")
+_COMMANDS = ("demo", "recon", "calibrate", "inspect", "check", "serve", "send", "cache", "configs", "doctor")
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return [name for name in _COMMANDS if importlib.util.find_spec(f"gadgets.cli.{name}")]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return importlib.import_module(f"gadgets.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+        return (
+            importlib.import_module(f"gadgets.cli.{cmd_name}").command if cmd_name in self.list_commands(ctx) else None
+        )
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -4,18 +4,32 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from gadgets.settings.calibration import CalibrationSettings
+from gadgets.settings.camera import CameraSettings
+from gadgets.settings.corrections import CorrectionSettings
 from gadgets.settings.declaration import parse_values
 from gadgets.settings.fields import FieldSettings
+from gadgets.settings.online import OnlineSettings
 from gadgets.settings.output import OutputSettings
 from gadgets.settings.resources import ResourceSettings
 from gadgets.settings.scan import ScanSettings
 from gadgets.settings.solver import SolverSettings
 
-GROUPS = (SolverSettings, ScanSettings, FieldSettings, CalibrationSettings, OutputSettings, ResourceSettings)
-
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(SolverSettings, ScanSettings, FieldSettings, CalibrationSettings, OutputSettings, ResourceSettings):
+class Settings(
+    SolverSettings,
+    ScanSettings,
+    FieldSettings,
+    CameraSettings,
+    CorrectionSettings,
+    CalibrationSettings,
+    OutputSettings,
+    ResourceSettings,
+    OnlineSettings,
+):
     def updated(self, texts: Mapping[str, str], *, from_client: bool = False) -> "Settings":
         """These settings with some replaced, from text. A client may not change those that are the operator's."""
         return replace(self, **parse_values(Settings, texts, from_client=from_client))
+
+
+GROUPS = Settings.__bases__

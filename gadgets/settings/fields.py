@@ -19,7 +19,6 @@ class FieldSettings:
         "The axes along which the scanner has demodulated the data to `position`. `auto` is `all` for a plain "
         "`traj`, and otherwise what the header says.",
     )
-    delay_us: float = setting(0.0, "The sample at t takes the terms of t + delay.", within=(-1e4, 1e4))
     max_order: int = setting(
         3, "The highest order of the terms used. The concomitant terms are of order 2.", within=(1, 3)
     )
