@@ -1,10 +1,29 @@
 from dataclasses import dataclass
+from typing import Literal
 
 from gadgets.settings.declaration import setting
+
+DELAY_SEARCH_US = 30
 
 
 @dataclass(frozen=True, kw_only=True)
 class CorrectionSettings:
     """Corrections"""
 
-    delay_us: float = setting(0.0, "The sample at t takes the terms of t + delay.", within=(-1e4, 1e4))
+    delay_us: float | None = setting(
+        0.0,
+        "The sample at t takes the terms of t + delay. `auto` estimates it from the data, once for a scan, within "
+        f"±{DELAY_SEARCH_US} µs.",
+        within=(-1e4, 1e4),
+    )
+    b0_sign: Literal[1, -1] = setting(1, "A factor on the B0 map, for one that was made with the opposite convention.")
+    b0_offset_hz: float = setting(
+        0.0, "Is added to the B0 map after `b0_sign`, for a frequency that has moved since.", within=(-1e5, 1e5)
+    )
+
+    @property
+    def delay_range_s(self) -> tuple[float, float]:
+        """The least and the greatest delay at which the terms may be read."""
+        if self.delay_us is None:
+            return -DELAY_SEARCH_US * 1e-6, DELAY_SEARCH_US * 1e-6
+        return self.delay_us * 1e-6, self.delay_us * 1e-6

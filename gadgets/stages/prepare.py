@@ -43,7 +43,7 @@ class _Preparer:
         density = self._whitening.noise_density if self._noise.dwell_known else None
         dwell_s = (self._settings.dwell_us or image.frame.head.sample_time_us) * 1e-6
         variance = None if density is None else density / dwell_s
-        return Task(replace(image, shots=shots), maps, variance, self._settings.delay_us * 1e-6)
+        return Task(replace(image, shots=shots), maps, variance, (self._settings.delay_us or 0.0) * 1e-6)
 
     def _whitening_for(self, image: Encoded) -> Whitening:
         power = np.sum([np.square(np.abs(shot.data), dtype=float).sum(axis=0) for shot in image.shots], axis=0)
@@ -74,4 +74,5 @@ class _Preparer:
             sensitivities, matrix = compression @ sensitivities, compression @ matrix
         on_grid = np.zeros((len(matrix), *maps.mask.shape), np.complex64)
         on_grid[:, maps.mask] = sensitivities
-        return replace(maps, grid=image.grid.in_frame(image.rotation), sensitivities=on_grid), matrix
+        b0_hz = settings.b0_sign * maps.b0_hz + settings.b0_offset_hz
+        return replace(maps, grid=image.grid.in_frame(image.rotation), sensitivities=on_grid, b0_hz=b0_hz), matrix
