@@ -25,7 +25,7 @@ class CommandWithSettings(click.Command):
     """Lists every setting in its help."""
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for group in GROUPS:
+        for group in filter(declarations, GROUPS):
             with formatter.section(f"Settings: {group.__doc__}"):
                 formatter.write_dl(
                     [

@@ -1,7 +1,7 @@
 """Every setting, in one frozen object whose fields make the `--set` help, the XML properties and the docs table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 from gadgets.settings.calibration import CalibrationSettings
 from gadgets.settings.camera import CameraSettings
@@ -32,4 +32,4 @@ class Settings(
         return replace(self, **parse_values(Settings, texts, from_client=from_client))
 
 
-GROUPS = tuple(group for group in Settings.__bases__ if fields(group))
+GROUPS = Settings.__bases__
