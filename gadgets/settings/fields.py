@@ -19,6 +19,17 @@ class FieldSettings:
         "The axes along which the scanner has demodulated the data to `position`. `auto` is `all` for a plain "
         "`traj`, and otherwise what the header says.",
     )
+    axis_map: tuple[Literal["x", "y", "z", "-x", "-y", "-z"], ...] = setting(
+        ("x", "y", "z"),
+        "The scanner axes that the x, y and z of the terms or probe positions run along, such as `+x,-z,+y`. "
+        "For the columns of a plain or rotated `traj`, x, y and z stand for read, phase and slice.",
+    )
+    term_unit: Literal["rad", "cycles"] = setting(
+        "rad", "The unit of phase in `field_terms` waveforms and in a `traj` of terms, which are in that unit per mⁿ."
+    )
+    k0: Literal["on", "off", "negated"] = setting(
+        "on", "The term of order 0. `off` suits data whose scanner has already compensated its B0 eddy currents."
+    )
     max_order: int = setting(
         3, "The highest order of the terms used. The concomitant terms are of order 2.", within=(1, 3)
     )

@@ -1,5 +1,7 @@
 """Patient coordinates (LPS) and scanner coordinates (XYZ)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nfsense_core.errors import InputError
@@ -24,7 +26,15 @@ def scanner_from_patient(patient_position: str) -> np.ndarray:
             f"The patient position {patient_position!r} is unknown; "
             f"set patient_position to one of {', '.join(PATIENT_POSITIONS)}."
         )
-    rotation = np.zeros((3, 3))
-    for row, (sign, axis) in zip(rotation, map(tuple, PATIENT_POSITIONS[patient_position].split()), strict=True):
-        row["LPS".index(axis)] = 1 if sign == "+" else -1
-    return rotation
+    return _signed_rows(PATIENT_POSITIONS[patient_position].split(), "LPS")
+
+
+def mapped_from_scanner(axis_map: Sequence[str]) -> np.ndarray:
+    """The matrix (3, 3) that turns XYZ into coordinates along the named axes, such as ("x", "-z", "y")."""
+    if sorted(name[-1] for name in axis_map) != list("xyz"):
+        raise InputError(f"The axis_map {','.join(axis_map)[:40]} must name x, y and z once each, as +x,-z,+y does.")
+    return _signed_rows(axis_map, "xyz")
+
+
+def _signed_rows(names: Sequence[str], letters: str) -> np.ndarray:
+    return np.array([np.eye(3)[letters.index(name[-1])] * (-1 if name[0] == "-" else 1) for name in names]) + 0.0

@@ -54,13 +54,13 @@ def attach_terms(
         grid = grid_of(image.frame.encoding.recon, image.frame.head, settings)
         with np.errstate(invalid="ignore"):  # what is not finite is reported below
             fields = source.fields(image, grid.in_frame(rotation))
-        shots = [_shot(*pair, phase_sign, settings.max_order) for pair in zip(image.readouts, fields, strict=True)]
+        shots = [_shot(*pair, phase_sign, settings) for pair in zip(image.readouts, fields, strict=True)]
         return Encoded(image.frame, grid, rotation, shots)
 
     return each_image(encode, images)
 
 
-def _shot(readout: Readout, fields: Fields, phase_sign: int, max_order: int) -> EncodedShot:
+def _shot(readout: Readout, fields: Fields, phase_sign: int, settings: Settings) -> EncodedShot:
     data = readout.data()
     if not np.isfinite(data).all():
         raise ImageError("Its samples hold values that are not finite. Check the conversion of the raw data.")
@@ -71,5 +71,12 @@ def _shot(readout: Readout, fields: Fields, phase_sign: int, max_order: int) -> 
         np.conjugate(data, out=data)
     if fields.removed_phase is not None:
         data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]
-    tracks = [replace(track, values=up_to_order(track.values, max_order)) for track in fields.tracks]
+    tracks = [replace(track, values=_used(track.values, settings)) for track in fields.tracks]
     return EncodedShot(readout.times_s(), data, tracks)
+
+
+def _used(terms: np.ndarray, settings: Settings) -> np.ndarray:
+    terms = up_to_order(terms, settings.max_order)
+    if settings.k0 == "on":
+        return terms
+    return np.column_stack([terms[:, 0] * (-1 if settings.k0 == "negated" else 0), terms[:, 1:]])

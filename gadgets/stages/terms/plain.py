@@ -12,6 +12,7 @@ from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.geometry import fov_m
+from gadgets.stages.terms.source import along_slice_axes
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 
@@ -37,11 +38,16 @@ class PlainTraj:
         count = 3 if frame.is_volume and columns.shape[1] > 2 and self._settings.traj_layout != "in_plane" else 2
         if frame.head.encoding_space_ref not in self._scales:
             self._scales[frame.head.encoding_space_ref] = self._settle(image, count)
-        logical = np.zeros((len(columns), 3))
-        logical[:, :count] = columns[:, :count] * self._scales[frame.head.encoding_space_ref][:count]
+        logical = self._ordered(columns, count) * self._scales[frame.head.encoding_space_ref]
         if frame.is_volume and count == 2:
             logical[:, 2] = self._partition_k(frame, readout)
         return logical @ np.array(grid.axes)[::-1]
+
+    def _ordered(self, columns: np.ndarray, count: int) -> np.ndarray:
+        """The first `count` columns along read, phase and slice: (samples, 3)."""
+        padded = np.zeros((len(columns), 3))
+        padded[:, :count] = columns[:, :count]
+        return along_slice_axes(padded, self._settings, has_depth=count == 3)
 
     def _settle(self, image: Gathered, count: int) -> np.ndarray:
         """rad/m for one unit along read, phase and slice."""
@@ -53,7 +59,7 @@ class PlainTraj:
                 "The third traj column of this 3D scan is never negative, so it is not kz. If it is a density "
                 "weight, set traj_layout=in_plane."
             )
-        reach = np.abs(traj).max(axis=0)
+        reach = np.abs(self._ordered(traj, count)).max(axis=0)[:count]
         spaces = self._spaces(image.frame.encoding)
         fitting = {unit: fits[0] for unit in _UNITS if (fits := [s for s in spaces if self._fits(reach, unit, s)])}
         quoted = f"The traj reaches {' and '.join(f'{value:.4g}' for value in reach)}"

@@ -7,10 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from gadgets.mrd.header import Parameters
+from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import ALL_TERMS, TERM_COUNTS
+from nfsense_core.fields.frames import mapped_from_scanner
 from nfsense_core.fields.timing import Track
 from nfsense_core.grid import Grid
 
@@ -59,3 +61,15 @@ def present_terms(flagged: list[int] | None, columns: int, holder: str) -> list[
             "Correct one or the other where the file is written."
         )
     return flagged or list(range(columns))
+
+
+def in_radians(columns: np.ndarray, settings: Settings) -> np.ndarray:
+    return columns * (2 * np.pi) if settings.term_unit == "cycles" else columns
+
+
+def along_slice_axes(k: np.ndarray, settings: Settings, *, has_depth: bool) -> np.ndarray:
+    """Columns (samples, 3) as k along read, phase and slice. Without depth, the third holds nothing."""
+    mapping = mapped_from_scanner(settings.axis_map)
+    if not (has_depth or mapping[2, 2]):
+        raise InputError("This traj lies in the plane of the slice, so its axis_map must end in z, as +y,-x,+z does.")
+    return k @ mapping

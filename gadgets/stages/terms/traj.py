@@ -11,9 +11,10 @@ from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
 from gadgets.stages.positions import UNDONE_SHIFTS, is_monitored, scanner_rotation
 from gadgets.stages.terms.plain import PlainTraj, shift_phase, shifted_axes
-from gadgets.stages.terms.source import Fields, flagged_terms, present_terms
+from gadgets.stages.terms.source import Fields, along_slice_axes, flagged_terms, in_radians, present_terms
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import LINEAR
+from nfsense_core.fields.frames import mapped_from_scanner
 from nfsense_core.fields.layout import spread
 from nfsense_core.fields.timing import Track
 from nfsense_core.grid import Grid
@@ -38,7 +39,10 @@ class TrajSource:
         return self._description
 
     def rotation(self, image: Gathered) -> np.ndarray:
-        return scanner_rotation(self._header, self._settings, needed=self._layout(image.frame) not in _PLAIN_LAYOUTS)
+        if self._layout(image.frame) in (*_PLAIN_LAYOUTS, "rotated"):
+            return scanner_rotation(self._header, self._settings, needed=False)
+        rotation = scanner_rotation(self._header, self._settings, needed=True)
+        return mapped_from_scanner(self._settings.axis_map) @ rotation
 
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
         read = self._read_plain if self._layout(image.frame) in _PLAIN_LAYOUTS else self._read_described
@@ -73,13 +77,14 @@ class TrajSource:
     def _read_described(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
         layout, columns = self._layout(image.frame), readout.traj()
         present = present_terms(flagged_terms(image.frame.encoding.description), columns.shape[1], "The traj")
-        terms = spread(columns, present)
+        terms = in_radians(spread(columns, present), self._settings)
         if layout == "k0_fourth":
             terms[:, :4] = terms[:, [3, 0, 1, 2]]
         elif layout == "rotated":
             if max(present) > 3:
                 raise InputError("A rotated traj can hold only k0 and the first order. Export it in scanner axes.")
-            terms[:, LINEAR] = terms[:, LINEAR] @ np.array(grid.axes)[::-1]
+            logical = along_slice_axes(terms[:, LINEAR], self._settings, has_depth=True)
+            terms[:, LINEAR] = logical @ np.array(grid.axes)[::-1]
         self._description = f"traj of {len(present)} terms, laid out as {layout}"
         # No nominal trajectory comes with these layouts, so the measured one stands in for it.
         axes = shifted_axes(self._settings, default=self._shift_is_in_data(image.frame, grid))

@@ -1,6 +1,7 @@
 """Field terms from waveforms: of the terms themselves, of probe phases or of probe signals."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
 from gadgets.stages.positions import scanner_rotation
 from gadgets.stages.terms.plain import PlainTraj, shift_phase, shifted_axes
-from gadgets.stages.terms.source import Fields, flagged_terms, present_terms
+from gadgets.stages.terms.source import Fields, flagged_terms, in_radians, present_terms
 from nfsense_core.errors import InputError
+from nfsense_core.fields.frames import mapped_from_scanner
 from nfsense_core.fields.layout import spread
 from nfsense_core.fields.probes import PROTON_HZ_PER_T, Probes, terms_from_phases, terms_from_signals
 from nfsense_core.fields.timing import Track, samples_until
@@ -41,9 +43,10 @@ class WaveformSource:
         self._camera = Camera(waveform_id, first_sample_s, max(0.0, settings.delay_us * 1e-6))
         self.camera: Camera | None = self._camera
         self._entry, self._header, self._settings = entry, header, settings
-        self._probes = None if entry.name == "field_terms" else _probes(entry.parameters)
+        self._mapping = mapped_from_scanner(settings.axis_map)
+        self._probes = None if entry.name == "field_terms" else _probes(entry.parameters, self._mapping)
         self._shifted_axes = shifted_axes(settings, default=bool(entry.parameters.integer("fovShiftInData")))
-        self._nominal = PlainTraj(settings)
+        self._nominal = PlainTraj(replace(settings, axis_map=Settings.axis_map))  # the map is the camera's
 
     def describe(self) -> str:
         probes = f" of {len(self._probes.offsets_t)} probes" if self._probes else ""
@@ -51,7 +54,9 @@ class WaveformSource:
         return f"{self._entry.name}{probes} in waveform {self._camera.waveform_id}{shift}"
 
     def rotation(self, image: Gathered) -> np.ndarray:
-        return scanner_rotation(self._header, self._settings, needed=True)
+        # Probes are moved to the scanner's axes instead, since their concomitant fields depend on which one is z.
+        rotation = scanner_rotation(self._header, self._settings, needed=True)
+        return rotation if self._probes else self._mapping @ rotation
 
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
         return [Fields([self._track(r)], self._removed_phase(image, grid, r)) for r in image.readouts]
@@ -93,7 +98,8 @@ class WaveformSource:
         channels = recorded.values
         if self._probes is None:
             flagged = flagged_terms(self._entry.parameters)
-            return spread(channels, present_terms(flagged, channels.shape[1], "The field_terms waveform"))
+            present = present_terms(flagged, channels.shape[1], "The field_terms waveform")
+            return in_radians(spread(channels, present), self._settings)
         are_signals = self._entry.name == "probe_signals"
         expected = len(self._probes.offsets_t) * (2 if are_signals else 1)
         if channels.shape[1] != expected:
@@ -127,14 +133,14 @@ class WaveformSource:
         return shift_phase(self._nominal.k(image, grid, readout, readout.traj()), grid, self._shifted_axes)
 
 
-def _probes(parameters: Parameters) -> Probes:
+def _probes(parameters: Parameters, mapping: np.ndarray) -> Probes:
     coordinates = parameters.numbers("probePositions_m") or []
     if not coordinates or len(coordinates) % 3 or np.abs(coordinates).max() > _FARTHEST_PROBE_M:
         raise InputError(
             "The header's probePositions_m must give x,y,z of each probe, in metres. "
             "Correct it where the file is written."
         )
-    positions = np.reshape(coordinates, (-1, 3))
+    positions = np.reshape(coordinates, (-1, 3)) @ mapping
     offsets = parameters.numbers("probeOffsets_T") or [0.0]
     if len(offsets) != len(positions) and offsets != [0.0]:
         raise InputError(
