@@ -23,6 +23,7 @@ class SolverOptions:
     engine: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
     kspace_filter: bool = True
+    count_reason: str = "iterations"  # the stop reason once a fixed count is reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,4 +105,5 @@ def solve(
         rhs = operator.apply_adjoint(operator.upload(system.data))
         last, reason = conjugate_gradient(operator.apply_normal, rhs, options.iterations, watch)
         solution = operator.download(last.solution)
+    reason = options.count_reason if reason == "iterations" else reason
     return Reconstruction(system.image(solution), last.iteration, reason, tuple(residuals), operator.engine)
