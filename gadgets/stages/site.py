@@ -10,6 +10,7 @@ from gadgets.calibration.foreign import ForeignMaps
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition
 from gadgets.settings import Settings
+from gadgets.stages.solvers import LocalSolvers, Solvers
 from gadgets.stages.task import Solved, Task
 
 
@@ -46,3 +47,4 @@ class Site:
     maps: Calibration | ForeignMaps | None = None  # named by the user; they go before any others
     store: CalibrationStore | None = None
     observer: Observer = field(default_factory=Observer)
+    solvers: Solvers = field(default_factory=LocalSolvers)
