@@ -1,7 +1,7 @@
 """What a host lends to the chain."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -28,6 +28,10 @@ class CalibrationStore(Protocol):
 
 class Observer:
     """Watches the work. Its methods may be called from any thread."""
+
+    def computing(self, threads: int) -> AbstractContextManager[object]:
+        """Held around each piece of heavy work on this machine. A host with several streams makes them take turns."""
+        return nullcontext()
 
     def calibrating(self, done: int, total: int) -> None:
         pass

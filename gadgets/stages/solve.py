@@ -6,18 +6,20 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
+from functools import partial
 
 import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
+from gadgets.stages.counts import SeriesCounts
 from gadgets.stages.failure import Failure, each_image
 from gadgets.stages.overlap import ahead
 from gadgets.stages.site import Observer
 from gadgets.stages.solvers import LocalSolvers, Solver, Solvers
 from gadgets.stages.task import Solved, Task
-from nfsense_core.solve.sense import Reconstruction
+from nfsense_core.solve.sense import Reconstruction, SolverOptions
 
 log = logging.getLogger(__name__)
 
@@ -29,24 +31,25 @@ def solve_images(
     observer: Observer,
     solvers: Solvers | None = None,
 ) -> Iterator[Solved | Failure]:
-    abandoned = threading.Event()
+    abandoned, counts = threading.Event(), SeriesCounts(settings)
 
-    def solved(task: Task) -> Solved:
+    def solved(task: Task, options: SolverOptions) -> Solved:
         def watch(iteration: int | None) -> str | None:
             if iteration is not None:
                 observer.iterated(task, iteration)
             return "abandoned" if abandoned.is_set() else None
 
-        start = time.perf_counter()
-        if task.maps.sensitivities.any():
-            reconstruction = solver.solve(task.shots(), task.maps, settings.solver_options, watch)
-        else:
-            log.warning("%s: the maps show no object here, so the image is empty.", task.frame)
-            reconstruction = Reconstruction(np.zeros(task.maps.grid.shape, np.complex64), 0, "empty", (1.0,), "none")
-        return Solved(task, reconstruction, time.perf_counter() - start)
+        if not task.maps.sensitivities.any():
+            return _empty(task)
+        with observer.computing(solver.local_threads) if solver.local_threads else nullcontext():
+            began = time.perf_counter()
+            return Solved(task, solver.solve(task.shots(), task.maps, options, watch), time.perf_counter() - began)
+
+    def start(task: Task, options: SolverOptions) -> Future[Solved | Failure]:
+        return pool.submit(contextvars.copy_context().run, next, each_image(partial(solved, options=options), [task]))
 
     def submit(task: Task | Failure) -> Future[Solved | Failure]:
-        return pool.submit(contextvars.copy_context().run, next, each_image(solved, [task]))
+        return pool.submit(lambda: task) if isinstance(task, Failure) else counts.submit(task, start)
 
     with (solvers or LocalSolvers()).for_scan(header, settings) as solver:
         pool = ThreadPoolExecutor(solver.most_at_once, "nfsense-solve")
@@ -77,3 +80,8 @@ def _in_order(futures: Iterator[Future[Solved | Failure]], solver: Solver) -> It
     finally:
         closed.set()
         room.release()
+
+
+def _empty(task: Task) -> Solved:
+    log.warning("%s: the maps show no object here, so the image is empty.", task.frame)
+    return Solved(task, Reconstruction(np.zeros(task.maps.grid.shape, np.complex64), 0, "empty", (1.0,), "none"), 0.0)

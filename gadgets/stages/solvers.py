@@ -31,6 +31,10 @@ class Solver(Protocol):
     def most_at_once(self) -> int:
         """What `at_once` may grow to."""
 
+    @property
+    def local_threads(self) -> int:
+        """How many of this machine's threads an image takes."""
+
     def solve(self, shots: Shots, maps: Maps, options: SolverOptions, watch: Watch) -> Reconstruction: ...
 
 
@@ -59,6 +63,10 @@ class _LocalSolver:
     @property
     def most_at_once(self) -> int:
         return self.at_once
+
+    @property
+    def local_threads(self) -> int:
+        return self.resources.threads
 
     def solve(self, shots: Shots, maps: Maps, options: SolverOptions, watch: Watch) -> Reconstruction:
         return solve(shots, maps, options, self.resources, lambda iterate: watch(iterate.iteration))
