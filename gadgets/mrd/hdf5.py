@@ -93,8 +93,11 @@ class Hdf5Reader:
 
 
 def _member(group: h5py.Group, name: str) -> h5py.HLObject:
-    """A member, or None. Links into other files are not followed, since a name in a file is never a path."""
-    return None if isinstance(group.get(name, getlink=True), h5py.ExternalLink) else group.get(name)
+    """A member, or None. What is stored in other files is not read, since a name in a file is never a path."""
+    if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+        return None
+    item = group.get(name)
+    return None if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual) else item
 
 
 def _holds(item: h5py.HLObject, name: str) -> bool:

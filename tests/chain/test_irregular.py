@@ -199,7 +199,7 @@ def test_a_traj_that_fits_two_units_needs_a_setting():
 
 
 def test_a_stack_without_kz_takes_it_from_the_partition_counter():
-    exam = exam_of(**OBLIQUE, trajectory="stack", slices=4, matrix=24, fields="plain", prescan_3d=False)
+    exam = exam_of(**OBLIQUE, trajectory="stack", slices=4, matrix=24, fields="plain", prescan_3d=False, deviation=0.0)
     assert_as_clean(exam, with_readouts(exam.scan(), lambda a: changed(a, traj=a.traj[:, :2])))
     weighted = with_readouts(exam.scan(), lambda a: changed(a, traj=a.traj * [1, 1, 0] + [0, 0, 0.4]))
     assert_needs(exam, weighted, traj_layout="in_plane")

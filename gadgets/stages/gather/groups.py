@@ -30,6 +30,7 @@ class Group:
         spacing_ms = header.echo_spacing_ms if settings.echo_spacing_ms is None else settings.echo_spacing_ms
         self.spacing_s = None if spacing_ms is None else spacing_ms * 1e-3
         self._within_limits = True
+        self._flags_inner_loops = False  # the flag came after one shot or partition of several, so it says nothing
         self._expected = declared_count(frame.encoding, SHOT_COUNTERS)
         segments = declared_count(frame.encoding, ("segment",))
         # Siemens' EPI uses two segments to tell odd lines from even ones.
@@ -85,11 +86,14 @@ class Group:
         averages = encoding.limits.get("average")
         if averages and len({key[2] for key in self.acquisitions}) < averages.count:
             return True
-        return len(self.acquisitions) < self._expected and any(
+        if len(self.acquisitions) >= self._expected:
+            return False
+        self._flags_inner_loops |= any(
             declared_count(encoding, (name,)) > 1 and len({key[place] for key in self.acquisitions}) == 1
             for place, name in enumerate(SHOT_COUNTERS[:2])
             if not (self.has_lines and place == 1)
         )
+        return self._flags_inner_loops
 
 
 class Grouper:
