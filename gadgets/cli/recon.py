@@ -8,7 +8,7 @@ import click
 from gadgets.cli.options import FILE, CommandWithSettings, with_maps, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import Outcome, open_data, replay, with_named_maps
-from gadgets.mrd.image_file import image_file
+from gadgets.output import open_output
 from gadgets.settings import Settings
 from gadgets.stages.frame import expected_images
 from gadgets.stages.site import Site
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 @click.command("recon", cls=CommandWithSettings)
 @click.argument("scan", type=FILE)
-@click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The ISMRMRD file of images to write.")
+@click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The images: .h5, .nii or .nii.gz.")
 @with_maps
 @with_settings
 def command(scan: Path, output: Path, prescan: Path | None, maps: Path | None, settings: Settings) -> None:
@@ -27,15 +27,16 @@ def command(scan: Path, output: Path, prescan: Path | None, maps: Path | None, s
     inputs = [path for path in (scan, prescan, maps) if path]
     with (
         open_data(scan, settings) as raw,
-        image_file(output, raw.header.raw, inputs) as add,
+        open_output(output, raw.header, settings, inputs) as add,
         Progress(expected_images(raw.header)) as progress,
     ):
         outcome = replay(raw, settings, with_named_maps(Site(observer=progress), prescan, maps, settings), add)
-    _report(outcome, output)
+        for failure in outcome.failures:
+            add(failure)
+    _raise_failures(outcome)
 
 
-def _report(outcome: Outcome, output: Path) -> None:
-    log.info("Wrote %d image(s) to %s.", outcome.images, output)
+def _raise_failures(outcome: Outcome) -> None:
     if outcome.failures:
         *others, last = outcome.failures
         for failure in others:

@@ -1,0 +1,61 @@
+"""The files that people take away: images, in the format that their name asks for, and the report."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.image_file import image_file
+from gadgets.mrd.library import ismrmrd
+from gadgets.settings import Settings
+from gadgets.stages.failure import Failure
+from nfsense_core.errors import InputError
+
+log = logging.getLogger(__name__)
+
+AddResult = Callable[[ismrmrd.Image | Failure], None]
+
+_NIFTI_ENDINGS = (".nii", ".nii.gz")
+# HDF5 under one of these names would open in nothing.
+_FOREIGN_ENDINGS = (".gz", ".bz2", ".zst", ".zip", ".hdr", ".img", ".dcm", ".png", ".npy", ".npz", ".json", ".html")
+
+
+def nifti_ending(path: Path) -> str | None:
+    """The `.nii` or `.nii.gz` of a name, in its own letter case."""
+    return next((path.name[-len(ending) :] for ending in _NIFTI_ENDINGS if path.name.lower().endswith(ending)), None)
+
+
+@contextmanager
+def open_output(
+    path: Path, header: Header, settings: Settings | None = None, inputs: Iterable[Path] = ()
+) -> Iterator[AddResult]:
+    """A function that takes images, in any order, and the failures among them. Files appear if the block ends well.
+
+    `settings` are recorded beside a NIfTI file; None says that they are unknown. No file of `inputs` is replaced.
+    """
+    if ending := nifti_ending(path):
+        from gadgets.output.nifti import nifti_files  # nibabel takes a while to import
+
+        with nifti_files(path, ending, header, settings, tuple(inputs)) as add:
+            yield add
+    elif path.name.lower().endswith(_FOREIGN_ENDINGS):
+        raise InputError(f"Images cannot be written as {path.suffix}. End the output's name in .h5, .nii or .nii.gz.")
+    else:
+        with _mrd_file(path, header, inputs) as add:
+            yield add
+
+
+@contextmanager
+def _mrd_file(path: Path, header: Header, inputs: Iterable[Path]) -> Iterator[AddResult]:
+    count = 0
+
+    def add(result: ismrmrd.Image | Failure) -> None:
+        nonlocal count
+        if not isinstance(result, Failure):
+            add_image(result)
+            count += 1
+
+    with image_file(path, header.raw, inputs) as add_image:
+        yield add
+    log.info("Wrote %d image(s) to %s.", count, path)

@@ -1,0 +1,104 @@
+"""The JSON file beside a NIfTI file, with BIDS' names and units. It names no person, date or path."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from gadgets.mrd.header import Header
+from gadgets.output.nifti.spool import SOLVER_FACTS
+from gadgets.output.nifti.stacks import Stack
+from gadgets.output.nifti.timing import Timing
+from gadgets.output.provenance import shareable_settings, version
+from gadgets.settings import Settings
+
+_UNITS = {"phase": "rad", "b0": "Hz"}
+_LARGEST_BYTES = 2**24
+
+
+def sidecar(stack: Stack, suffix: str, timing: Timing, header: Header, settings: Settings | None) -> str:
+    thickness_m, depth = next(stack.images).grid.spacing_m[0], next(stack.images).grid.shape[0]
+    fields = {
+        "Modality": "MR",
+        "Manufacturer": header.vendor[:64],
+        "MagneticFieldStrength": header.field_strength_t,
+        "ImagingFrequency": header.resonance_hz and header.resonance_hz * 1e-6,
+        "PatientPosition": (settings and settings.patient_position) or (header.patient_position or "")[:8],
+        "MRAcquisitionType": "3D" if depth > 1 else "2D",
+        "SliceThickness": round(thickness_m * 1e3, 4),
+        "SpacingBetweenSlices": round(stack.grid.spacing_m[0] * 1e3, 4) if stack.grid.shape[0] > 1 else None,
+        **({} if stack.kind.is_map else _sequence(stack, timing, header)),
+        "Units": _UNITS.get(stack.kind.content, "arbitrary"),
+        "ConversionSoftware": "nfsense",
+        "ConversionSoftwareVersion": version(),
+        "nfsense": _known(_own(stack, timing, settings)) | {"Suffix": suffix},
+    }
+    return json.dumps(_known(fields), indent=2) + "\n"
+
+
+def suffix_in(path: Path) -> str | None:
+    """What was added to the output's name to give this file's, if nfsense wrote it."""
+    try:
+        if not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
+            return None
+        return json.loads(path.read_bytes())["nfsense"]["Suffix"]
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return None
+
+
+def _sequence(stack: Stack, timing: Timing, header: Header) -> dict[str, Any]:
+    return {
+        "EchoTime": _seconds(_echo_time_ms(stack, header)),
+        "RepetitionTime": timing.volume_s and round(timing.volume_s, 9),
+        "RepetitionTimeExcitation": _seconds(header.repetition_time_ms),
+        "FlipAngle": header.flip_angle_deg,
+        "SliceTiming": timing.slices_s,
+        "SliceEncodingDirection": "k" if timing.slices_s else None,
+    }
+
+
+def _echo_time_ms(stack: Stack, header: Header) -> float | None:
+    times, contrast = header.echo_times_ms, stack.kind.counters.contrast
+    trajectories = {encoding.trajectory for encoding in header.encodings}
+    if len(times) > 1 and len(trajectories) > 1 and "cartesian" in trajectories:
+        return None  # they are the times of the calibration inside the scan
+    return times[contrast] if contrast < len(times) else None
+
+
+def _own(stack: Stack, timing: Timing, settings: Settings | None) -> dict[str, Any]:
+    kind = stack.kind
+    return {
+        "Content": kind.content,
+        "Series": kind.series,
+        "Counters": None if kind.is_map else kind.counters._asdict(),
+        "Repetitions": None if kind.is_map else _repetitions(stack),
+        "RepetitionTimeSource": timing.source,
+        "MissingImages": [{"Slice": place, "Volume": time} for time, place in stack.missing],
+        **({} if kind.is_map else _solver(stack)),
+        "Settings": settings and shareable_settings(settings),
+    }
+
+
+def _repetitions(stack: Stack) -> dict[str, int] | list[int]:
+    counters = stack.repetitions
+    if isinstance(counters, range):
+        return {"First": counters[0], "Last": counters[-1], "Step": counters.step}
+    return list(counters)
+
+
+def _solver(stack: Stack) -> dict[str, list]:
+    """Each fact for each slice, from its first image."""
+    firsts = [next((entry for entry in times if entry), None) for times in zip(*stack.entries, strict=True)]
+    facts = {}
+    for index, name in enumerate(SOLVER_FACTS):
+        texts = [entry.solver[index][:80] if entry else "" for entry in firsts]
+        if any(texts):
+            facts[name.title().replace("_", "")] = [int(text) if text.isdecimal() else text or None for text in texts]
+    return facts
+
+
+def _seconds(milliseconds: float | None) -> float | None:
+    return round(milliseconds * 1e-3, 9) if milliseconds and milliseconds > 0 else None
+
+
+def _known(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value not in (None, "")}

@@ -1,0 +1,110 @@
+"""Images wait on the disk until the last has come, since only then is their order known."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from gadgets.mrd.library import ismrmrd
+from nfsense_core.grid import Grid, as_vector
+
+SOLVER_FACTS = ("engine", "iterations", "stop_reason")  # meta attributes, after "nfsense_"
+_MAPS = ("b0", "mask", "sensitivities")
+_CONTENTS = ("main", "phase", *_MAPS)
+
+
+class Counters(NamedTuple):
+    contrast: int = 0
+    phase: int = 0
+    set: int = 0
+    average: int = 0
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What the images of one file have in common."""
+
+    series: int
+    content: str  # one of _CONTENTS
+    counters: Counters
+    channels: int
+    dtype: np.dtype
+
+    @property
+    def is_map(self) -> bool:
+        return self.content in _MAPS
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    kind: Kind
+    grid: Grid  # in patient coordinates
+    slice: int
+    repetition: int
+    offset: int | None = None  # in the spool; None for an image that failed
+    time_stamp: int = 0
+    rescale: tuple[float, float] = (1.0, 0.0)  # slope and intercept, from stored numbers to values
+    solver: tuple[str, ...] = ()  # SOLVER_FACTS
+
+
+class Spool:
+    def __init__(self, file: IO[bytes]) -> None:
+        self.entries: list[Entry] = []
+        self._file = file
+
+    def add(self, image: ismrmrd.Image) -> None:
+        if not image.data.size:
+            return
+        kind, (_, *shape) = _kind(image), image.data.shape
+        directions = tuple(tuple(axis) for axis in (image.slice_dir, image.phase_dir, image.read_dir))
+        entry = Entry(
+            _shared(kind),
+            _grid(tuple(shape), tuple(image.field_of_view), tuple(image.position), directions),
+            image.slice,
+            0 if kind.is_map else image.repetition,
+            self._file.tell(),
+            image.acquisition_time_stamp,
+            _shared((_number(image, "RescaleSlope") or 1.0, _number(image, "RescaleIntercept"))),
+            _shared(tuple(str(image.meta.get(f"nfsense_{name}", "")) for name in SOLVER_FACTS)),
+        )
+        self._file.write(np.ascontiguousarray(image.data).data)
+        self.entries.append(entry)
+
+    def voxels(self, entry: Entry, channel: int) -> np.ndarray:
+        """(slice, phase, read), as stored. Nothing may be added afterwards."""
+        assert entry.offset is not None
+        size = math.prod(entry.grid.shape) * entry.kind.dtype.itemsize
+        self._file.seek(entry.offset + channel * size)
+        return np.frombuffer(self._file.read(size), entry.kind.dtype).reshape(entry.grid.shape)
+
+
+@functools.lru_cache(1024)
+def _shared(value: Any) -> Any:
+    """One object for equal values, so that a long series' entries stay small."""
+    return value
+
+
+def _kind(image: ismrmrd.Image) -> Kind:
+    content = image.meta.get("nfsense_content")
+    if content not in _CONTENTS:
+        content = "phase" if image.image_type == ismrmrd.IMTYPE_PHASE else "main"
+    # A map carries the counters of whichever image of its slice came first.
+    counters = Counters() if content in _MAPS else Counters(image.contrast, image.phase, image.set, image.average)
+    return Kind(image.image_series_index, content, counters, len(image.data), image.data.dtype)
+
+
+@functools.lru_cache(1024)
+def _grid(shape: tuple[int, int, int], fov_mm: tuple, position_mm: tuple, directions: tuple) -> Grid:
+    spacing_m = np.array(fov_mm[::-1]) * 1e-3 / shape
+    spacing_m[0] = spacing_m[0] or spacing_m[2]  # a slice may come without a thickness
+    return Grid(shape, as_vector(spacing_m), as_vector(np.array(position_mm) * 1e-3), directions)
+
+
+def _number(image: ismrmrd.Image, name: str) -> float:
+    try:
+        value = float(image.meta.get(name, 0))
+    except (TypeError, ValueError):
+        return 0.0
+    return value if math.isfinite(value) else 0.0

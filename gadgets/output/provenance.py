@@ -1,0 +1,19 @@
+"""What an output says about how it was made."""
+
+from importlib import metadata
+
+from gadgets.settings import Settings
+from gadgets.settings.declaration import as_text, declarations
+
+
+def version() -> str:
+    try:
+        return metadata.version("nfsense")
+    except metadata.PackageNotFoundError:  # run from a checkout
+        return "unknown"
+
+
+def shareable_settings(settings: Settings) -> dict[str, str]:
+    """Each setting as `--set` takes it, without the operator's paths and resources."""
+    known = declarations(Settings)
+    return {name: as_text(getattr(settings, name)) for name in sorted(known) if not known[name].operator_only}
