@@ -7,11 +7,13 @@ import click
 
 from gadgets.cli.options import FILE, CommandWithSettings, with_maps, with_settings
 from gadgets.cli.progress import Progress
+from gadgets.cli.scheduler import with_solvers
 from gadgets.hosts.replay import Outcome, open_data, replay, with_named_maps
 from gadgets.output import open_output
 from gadgets.settings import Settings
 from gadgets.stages.frame import expected_images
 from gadgets.stages.site import Site
+from gadgets.stages.solvers import Solvers
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -22,7 +24,10 @@ log = logging.getLogger(__name__)
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The images: .h5, .nii or .nii.gz.")
 @with_maps
 @with_settings
-def command(scan: Path, output: Path, prescan: Path | None, maps: Path | None, settings: Settings) -> None:
+@with_solvers
+def command(
+    scan: Path, output: Path, prescan: Path | None, maps: Path | None, settings: Settings, solvers: Solvers
+) -> None:
     """Reconstruct a scan."""
     inputs = [path for path in (scan, prescan, maps) if path]
     with (
@@ -30,7 +35,9 @@ def command(scan: Path, output: Path, prescan: Path | None, maps: Path | None, s
         open_output(output, raw.header, settings, inputs) as add,
         Progress(expected_images(raw.header)) as progress,
     ):
-        outcome = replay(raw, settings, with_named_maps(Site(observer=progress), prescan, maps, settings), add)
+        outcome = replay(
+            raw, settings, with_named_maps(Site(observer=progress, solvers=solvers), prescan, maps, settings), add
+        )
         for failure in outcome.failures:
             add(failure)
     _raise_failures(outcome)
