@@ -11,3 +11,12 @@ class OutputSettings:
     output: Literal["magnitude", "complex"] = setting("magnitude", "What the main series holds.")
     output_phase: bool = setting(False, "Add a series of phase images, in rad.")
     output_maps: bool = setting(False, "Add series with the B0 map in Hz, the mask and the sensitivities.")
+    output_type: Literal["float32", "uint16", "int16"] = setting(
+        "float32", "The type of real images. The integer types hold 12 bits, for a scanner."
+    )
+    output_scale: float | None = setting(
+        None,
+        "The factor from magnitudes to integers. `auto` waits for one image of every slice, and puts their brightest "
+        "voxel at 2048.",
+        within=(1e-30, 1e30),
+    )

@@ -153,6 +153,10 @@ def _from_store(header: Header, first: Acquisition, settings: Settings, site: Si
 def _warn_of_another_exam(calibrated: Exam, scanned: Exam) -> None:
     if differences := calibrated.differences(scanned):
         log.warning("The calibration may belong to another exam: %s.", "; ".join(differences))
+    warn_of_new_shim(calibrated, scanned)
+
+
+def warn_of_new_shim(calibrated: Exam, scanned: Exam) -> None:
     if calibrated.resonance_hz and scanned.resonance_hz and calibrated.resonance_hz != scanned.resonance_hz:
         change = scanned.resonance_hz - calibrated.resonance_hz
         log.warning("The resonance frequency has moved by %g Hz since the prescan. Was the shim changed?", change)

@@ -10,13 +10,18 @@ import numpy as np
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
+from gadgets.stages.integers import LARGEST, MIDDLE, as_integers, with_scale
 from gadgets.stages.site import Observer
 from gadgets.stages.task import Solved
+from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
 SERIES_PER_ENCODING = 10
 _LARGEST_INDEX = 2**16 - 1
+_B0_WINDOW_HZ = 400
+
+Meta = dict[str, str | list[str]]
 
 
 class Series(IntEnum):
@@ -32,10 +37,12 @@ class Series(IntEnum):
 def make_images(
     results: Iterable[Solved | Failure], phase_sign: int, settings: Settings, observer: Observer
 ) -> Iterator[ismrmrd.Image | Failure]:
+    if settings.output == "complex" and settings.output_type != "float32":
+        raise InputError("Complex images cannot be integers. Set output_type=float32, or output_phase=true instead.")
     counts: Counter[int] = Counter()
     spaces: dict[int, int] = {}
     mapped: set[tuple[int, int]] = set()
-    for solved in results:
+    for solved, scale in with_scale(results, settings):
         if isinstance(solved, Failure):
             yield solved
             continue
@@ -46,7 +53,8 @@ def make_images(
         mapped.add((space, index))
         for series, voxels in _contents(solved, phase_sign, settings, with_maps):
             number = series + SERIES_PER_ENCODING * spaces.setdefault(space, len(spaces))
-            yield _image(solved, series, voxels, number, counts[number] % _LARGEST_INDEX + 1)
+            data, scaling = _stored(solved, series, voxels, scale, settings.output_type)
+            yield _image(solved, series, data, scaling, number, counts[number] % _LARGEST_INDEX + 1)
             counts[number] += 1
 
 
@@ -75,8 +83,26 @@ def _contents(
         yield Series.SENSITIVITIES, maps.sensitivities if phase_sign > 0 else maps.sensitivities.conj()
 
 
-def _image(solved: Solved, series: Series, voxels: np.ndarray, number: int, index: int) -> ismrmrd.Image:
-    is_complex = np.iscomplexobj(voxels)
+def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, kind: str) -> tuple[np.ndarray, Meta]:
+    """The voxels in the type that is sent, and the attributes that say how to read and show integers."""
+    if np.iscomplexobj(voxels) or kind == "float32":
+        return voxels.astype(np.complex64 if np.iscomplexobj(voxels) else np.float32), {}
+    fixed = {Series.PHASE: (MIDDLE / np.pi, MIDDLE), Series.B0: (1.0, MIDDLE), Series.MASK: (LARGEST, 0)}
+    scale, zero = fixed.get(series, (scale, 0))
+    data, clipped = as_integers(voxels, scale, zero, kind)
+    if clipped:
+        remedy = " Set a lower output_scale." if series == Series.MAIN else ""
+        log.warning("%s: %.2g %% of the voxels do not fit 12 bits.%s", solved.frame, 100 * clipped, remedy)
+    # One window for a whole series, or an empty slice would show as bright noise.
+    width = {Series.MAIN: MIDDLE, Series.B0: _B0_WINDOW_HZ}.get(series, LARGEST + 1)
+    window = {"WindowCenter": str(0 if zero else width // 2), "WindowWidth": str(width)}
+    rescale = {"RescaleIntercept": str(-zero), "RescaleSlope": "1"} if zero else {}
+    for_gadgetron = {f"GADGETRON_{name}": value for name, value in window.items() if not zero}
+    return data, {**window, **rescale, **for_gadgetron, "nfsense_scale": f"{scale:.6g}"}
+
+
+def _image(solved: Solved, series: Series, data: np.ndarray, scaling: Meta, number: int, index: int) -> ismrmrd.Image:
+    is_complex = np.iscomplexobj(data)
     real_types = {Series.PHASE: ismrmrd.IMTYPE_PHASE, Series.B0: ismrmrd.IMTYPE_REAL}
     head = ismrmrd.ImageHeader.from_acquisition(
         solved.frame.head,
@@ -87,14 +113,22 @@ def _image(solved: Solved, series: Series, voxels: np.ndarray, number: int, inde
         image_series_index=number,
         image_index=index,
     )
-    data = np.array(voxels, np.complex64 if is_complex else np.float32, order="C", ndmin=4)
-    return ismrmrd.Image(head, meta=ismrmrd.Meta(_meta(solved, series)), data=data)
+    meta = ismrmrd.Meta(_meta(solved, series) | scaling)
+    return ismrmrd.Image(head, meta=meta, data=np.array(data, order="C", ndmin=4, copy=None))
 
 
-def _meta(solved: Solved, series: Series) -> dict[str, str | list[str]]:
+def _meta(solved: Solved, series: Series) -> Meta:
     head, result = solved.frame.head, solved.reconstruction
+    description = "nfsense" if series == Series.MAIN else f"nfsense_{series.name.lower()}"
     return {
-        "DataRole": "Image",
+        "DataRole": "Image" if series == Series.MAIN else ["Image", "Quantitative"],
+        "GADGETRON_DataRole": "Image",
+        # The specification, FIRE and Gadgetron each have a name of their own for this.
+        "SeriesDescriptionAdditional": description,
+        "SequenceDescriptionAdditional": description,
+        "GADGETRON_SeqDescription": f"_{description}",
+        "ImageProcessingHistory": "NFSENSE",
+        "Keep_image_geometry": "1",
         "ImageRowDir": [f"{value:.9g}" for value in head.read_dir],
         "ImageColumnDir": [f"{value:.9g}" for value in head.phase_dir],
         "nfsense_content": series.name.lower(),
@@ -102,4 +136,5 @@ def _meta(solved: Solved, series: Series) -> dict[str, str | list[str]]:
         "nfsense_iterations": str(result.iterations),
         "nfsense_stop_reason": result.stop_reason,
         "nfsense_residual": f"{result.residual:.4g}",
+        "nfsense_delay_us": f"{solved.task.delay_s * 1e6:.6g}",
     }

@@ -1,0 +1,201 @@
+"""Calibrations on disk.
+
+An entry is `NAME.json`, a label that says whose calibration it is, and `NAME.cal`, the calibration file. Its maker
+writes and locks the label first, and renames the calibration into place last. So a label alone is a calibration
+under way while it is locked, and a leftover once it is not.
+"""
+
+import fcntl
+import json
+import os
+import re
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from gadgets.atomic import writing
+from gadgets.calibration import Calibration, Exam, save_calibration
+from gadgets.settings import Settings
+from nfsense_core.errors import InputError
+from nfsense_core.grid import as_vector
+from nfsense_core.resources import GIGABYTE
+
+_OWN_FILE = re.compile(r"(\d{19}-[0-9a-f]{8})\.(?:json|cal|part)")
+_LABEL_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Label:
+    exam: Exam
+    coil_labels: tuple[str, ...]
+    coils: int | None  # None while it is under way, since its first lines may be a body coil's
+
+
+@dataclass(frozen=True)
+class Entry:
+    label_path: Path
+
+    @property
+    def name(self) -> str:
+        return self.label_path.stem
+
+    @property
+    def path(self) -> Path:
+        return self.label_path.with_suffix(".cal")
+
+    @property
+    def began(self) -> float:
+        """When its first line came, in seconds since the epoch."""
+        return int(self.name.partition("-")[0]) * 1e-9
+
+    @property
+    def age_hours(self) -> float:
+        return abs(time.time() - self.began) / 3600  # one from the future, after a clock change, expires as well
+
+    @property
+    def nbytes(self) -> int:
+        with suppress(OSError):
+            return self.path.stat().st_size
+        return 0
+
+    @property
+    def is_under_way(self) -> bool:
+        try:
+            with self.label_path.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
+    @property
+    def silent_s(self) -> float:
+        """The time since its maker last showed progress."""
+        with suppress(OSError):
+            return time.time() - self.label_path.stat().st_mtime
+        return float("inf")
+
+    def touch(self) -> None:
+        with suppress(OSError):
+            os.utime(self.label_path)
+
+    def label(self) -> Label | None:
+        """None if it is damaged. It only saves reading the calibration, which has a checksum and the last word."""
+        try:
+            with self.label_path.open("rb") as file:
+                fields = json.loads(file.read(_LABEL_BYTES))
+            exam, table = fields["exam"], fields["exam"]["table_position"]
+            return Label(
+                Exam(dict(exam["identity"]), exam["patient_position"], table and as_vector(table), None),
+                tuple(map(str, fields["coil_labels"])),
+                fields["coils"],
+            )
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            return None
+
+    def remove(self) -> None:
+        for suffix in (".cal", ".part", ".json"):
+            with suppress(OSError):
+                self.label_path.with_suffix(suffix).unlink()
+
+
+class Cache:
+    def __init__(self, settings: Settings) -> None:
+        self.folder = Path(settings.cache_dir or _default_folder()).expanduser()
+        self.hours = settings.cache_hours
+        self._most_bytes = settings.cache_gb * GIGABYTE
+
+    def require(self) -> None:
+        """Make the folder, or say why calibrations could not be stored in it."""
+        with writing(self.folder):
+            self.folder.mkdir(0o700, parents=True, exist_ok=True)
+        if not os.access(self.folder, os.R_OK | os.W_OK | os.X_OK):
+            raise InputError(f"The cache {self.folder} is not writable. Set cache_dir, or change its permissions.")
+
+    def entries(self) -> list[Entry]:
+        """All of them, newest first."""
+        try:
+            names = {match[1] for path in self.folder.iterdir() if (match := _OWN_FILE.fullmatch(path.name))}
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise InputError(f"Cannot read the cache {self.folder}: {error.strerror}. Set cache_dir.") from None
+        return [Entry(self.folder / f"{name}.json") for name in sorted(names, reverse=True)]
+
+    @contextmanager
+    def new_entry(self, label: Label) -> Iterator[Entry]:
+        """An entry that is under way during the block, and stays only if `store` is called in it."""
+        self.require()
+        entry = Entry(self.folder / f"{time.time_ns():019}-{secrets.token_hex(4)}.json")
+        descriptor = None
+        try:
+            with writing(entry.label_path), self._alone():
+                descriptor = os.open(entry.label_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+                _write_label(entry, label)
+            yield entry
+        finally:
+            if not entry.path.exists():
+                entry.remove()
+            if descriptor is not None:
+                os.close(descriptor)
+
+    def store(self, entry: Entry, calibration: Calibration) -> None:
+        self.sweep()
+        part = entry.path.with_suffix(".part")
+        with writing(entry.path):
+            part.touch(0o600, exist_ok=False)
+            save_calibration(calibration, part)
+            with part.open("rb") as file:
+                os.fsync(file.fileno())
+            if (size := part.stat().st_size) > self._most_bytes:
+                raise InputError(
+                    f"The calibration takes {size / GIGABYTE:.3g} GB, more than the cache. Raise cache_gb."
+                )
+            _write_label(entry, Label(calibration.exam, calibration.coil_labels, calibration.coils))
+            part.replace(entry.path)
+        self.sweep()
+
+    def sweep(self) -> None:
+        """Remove leftovers, what has expired, and the oldest of what does not fit."""
+        with suppress(OSError, InputError), self._alone():
+            entries = self.entries()
+            finished = [entry for entry in entries if not entry.is_under_way]
+            room = self._most_bytes - sum(entry.nbytes for entry in entries if entry not in finished)
+            for entry in finished:
+                if entry.path.exists() and entry.age_hours <= self.hours and (room := room - entry.nbytes) >= 0:
+                    continue
+                entry.remove()
+
+    def clear(self) -> int:
+        """Remove all but those under way. Returns how many calibrations went."""
+        if not self.entries():
+            return 0
+        self.require()
+        with self._alone():
+            finished = [entry for entry in self.entries() if not entry.is_under_way]
+            count = sum(entry.path.exists() for entry in finished)
+            for entry in finished:
+                entry.remove()
+        return count
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Keeps a sweep from taking a label that is made but not yet locked for a leftover."""
+        descriptor = os.open(self.folder, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(descriptor)
+
+
+def _write_label(entry: Entry, label: Label) -> None:
+    entry.label_path.write_text(json.dumps(asdict(label)))
+
+
+def _default_folder() -> str:
+    caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    return os.environ.get("NFSENSE_CACHE") or f"{caches}/nfsense"

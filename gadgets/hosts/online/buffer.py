@@ -1,0 +1,72 @@
+"""Queues between threads that are bounded in bytes, by a budget that several may share."""
+
+import threading
+from collections import deque
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+from nfsense_core.errors import InputError
+
+Content = TypeVar("Content")
+
+_OVERHEAD_BYTES = 1024  # of a message's head and Python objects
+
+
+class Room:
+    def __init__(self, budget_bytes: int) -> None:
+        self.free_bytes = budget_bytes
+        self.changed = threading.Condition()
+
+
+class Buffer(Generic[Content]):
+    """An empty buffer takes an item whatever the room, so that one stream cannot stop another."""
+
+    def __init__(self, room: Room) -> None:
+        self.is_starved = False  # its reader is waiting
+        self._room = room
+        self._items: deque[tuple[Content, int]] = deque()
+        self._ended = False
+        self._error: Exception | None = None
+
+    def put(self, item: Content, nbytes: int, *, wait: bool = True) -> None:
+        """Where there is no room, wait for it, or else drop the item. After the end, every item is dropped."""
+        room, size = self._room, nbytes + _OVERHEAD_BYTES
+        with room.changed:
+            fits = room.changed.wait_for(
+                lambda: self._ended or not self._items or size <= room.free_bytes, None if wait else 0
+            )
+            if fits and not self._ended:
+                room.free_bytes -= size
+                self._items.append((item, size))
+                room.changed.notify_all()
+
+    def end(self, error: Exception | None = None) -> None:
+        """The reader gets what is held, and then `error`."""
+        with self._room.changed:
+            if not self._ended:
+                self._ended, self._error = True, error
+            self._room.changed.notify_all()
+
+    def abandon(self) -> None:
+        """Drop what is held. The reader gets an error, so that it cannot take its part for the whole."""
+        with self._room.changed:
+            self._room.free_bytes += sum(size for _, size in self._items)
+            self._items.clear()
+            self._ended, self._error = True, InputError("The stream was given up.")
+            self._room.changed.notify_all()
+
+    def __iter__(self) -> Iterator[Content]:
+        room = self._room
+        while True:
+            with room.changed:
+                self.is_starved = True
+                room.changed.wait_for(lambda: self._items or self._ended)
+                self.is_starved = False
+                if not self._items:
+                    break
+                item, size = self._items.popleft()
+                room.free_bytes += size
+                room.changed.notify_all()
+            yield item
+        if self._error:
+            raise self._error

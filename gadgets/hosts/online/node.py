@@ -1,0 +1,19 @@
+"""What all connections of one process share."""
+
+import threading
+
+from gadgets.hosts.cache.folder import Cache
+from gadgets.hosts.online.buffer import Room
+from gadgets.hosts.online.turns import Turns
+from gadgets.settings import Settings
+from gadgets.stages.site import Site
+
+
+class Node:
+    def __init__(self, settings: Settings, site: Site | None = None) -> None:
+        self.settings = settings  # the operator's
+        self.site = site or Site()
+        self.cache = Cache(settings)
+        self.room = Room(settings.resources.memory_bytes)  # for data that are received and not yet worked on
+        self.turns = Turns(settings.resources.threads)
+        self.slots = threading.Semaphore(settings.max_connections)

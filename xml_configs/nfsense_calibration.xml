@@ -1,0 +1,20 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Takes the stream as a prescan and caches its maps. It sends no images. -->
+<configuration>
+  <version>2</version>
+  <readers>
+    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
+  </readers>
+  <writers>
+    <writer><dll>gadgetron_core_writers</dll><classname>ImageWriter</classname></writer>
+  </writers>
+  <stream>
+    <external>
+      <execute name="gadgets.hosts.gadgetron" target="run" type="python"/>
+      <configuration>
+        <property name="role" value="calibration"/>
+      </configuration>
+    </external>
+  </stream>
+</configuration>
