@@ -18,7 +18,7 @@ _ROW = "{:<28}  {:<16}  {:>7}  {:>5}  {:<8}  {}"
 @click.option("--cache", "folder", type=FILE, metavar="DIR", help="[$NFSENSE_CACHE, else ~/.cache/nfsense]")
 def command(action: str, folder: Path | None) -> None:
     """List the cached calibrations, or clear them."""
-    cache = Cache(Settings(cache_dir=folder and str(folder)))
+    cache = Cache(Settings(cache_dir=str(folder) if folder else None))
     if action == "clear":
         click.echo(f"Removed {cache.clear()} calibration(s) from {cache.folder}.")
         return

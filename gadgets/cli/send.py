@@ -11,11 +11,11 @@ from gadgets.cli.options import FILE, assigned, read_config, split_assignments
 from gadgets.hosts.client import Answer, send
 from gadgets.hosts.replay import open_data
 from gadgets.mrd.files import RawFile
-from gadgets.mrd.image_file import image_file
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.mrd.wire import Id, Item, Text
 from gadgets.mrd.xml import as_utf8
+from gadgets.output import open_output
 from gadgets.settings import Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, with_properties
 from gadgets.stages.calibrate import is_imaging
@@ -30,7 +30,7 @@ class _NoImagesError(Exception):
 
 @click.command("send")
 @click.argument("file", type=FILE)
-@click.option("-o", "--output", type=FILE, metavar="FILE", help="The file of images to write. A prescan needs none.")
+@click.option("-o", "--output", type=FILE, metavar="FILE", help="The images: .h5, .nii or .nii.gz. A prescan has none.")
 @click.option("--host", default="127.0.0.1", show_default=True, help="The server's address.")
 @click.option("--port", type=click.IntRange(1, 65535), default=9002, show_default=True, help="The server's port.")
 @click.option("--config", default=DEFAULT_CONFIG, show_default=True, metavar="NAME|FILE", help="A Gadgetron chain.")
@@ -40,7 +40,7 @@ def command(file: Path, output: Path | None, host: str, port: int, config: str, 
     settings = assigned(_settings_of(config), assignments)
     with suppress(_NoImagesError), ExitStack() as stack:
         raw = stack.enter_context(open_data(file, settings))
-        add = stack.enter_context(image_file(output, raw.header.raw, [file])) if output else _refuse_image
+        add = stack.enter_context(open_output(output, raw.header, inputs=[file])) if output else _refuse_image
         stream = _Stream(raw, _config_message(config, assignments), settings)
         answer = send(host, port, stream, add)
         if not answer.is_complete:
@@ -50,8 +50,6 @@ def command(file: Path, output: Path | None, host: str, port: int, config: str, 
                 raise InputError("The server sent no image and gave no reason. See its log, and check --config.")
             log.info("The server took the prescan.")
             raise _NoImagesError
-    if answer.images:
-        log.info("Wrote %d image(s) to %s.", answer.images, output)
     _raise_errors(answer)
 
 

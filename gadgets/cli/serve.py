@@ -10,10 +10,12 @@ from pathlib import Path
 import click
 
 from gadgets.cli.options import FILE, CommandWithSettings, with_settings
+from gadgets.cli.scheduler import with_solvers
 from gadgets.hosts.online.node import Node
 from gadgets.hosts.server import Server
 from gadgets.settings import Settings
 from gadgets.stages.site import Site
+from gadgets.stages.solvers import Solvers
 
 log = logging.getLogger(__name__)
 
@@ -23,13 +25,14 @@ log = logging.getLogger(__name__)
 @click.option("--port", type=click.IntRange(0, 65535), default=9002, show_default=True, help="0 takes a free one.")
 @click.option("--cache", type=FILE, metavar="DIR", help="The folder of cached calibrations; the setting cache_dir.")
 @with_settings
-def command(host: str, port: int, cache: Path | None, settings: Settings) -> None:
+@with_solvers
+def command(host: str, port: int, cache: Path | None, settings: Settings, solvers: Solvers) -> None:
     """Reconstruct the streams that MRD clients send.
 
     Settings given here are the defaults of every stream. SIGTERM or Ctrl-C stops the server once the streams under
     way have ended; a second one stops it at once.
     """
-    node = Node(replace(settings, cache_dir=str(cache)) if cache else settings, Site())
+    node = Node(replace(settings, cache_dir=str(cache)) if cache else settings, Site(solvers=solvers))
     server = Server(host, port, node)
     _stop_on_signals(server)
     host, port = server.address

@@ -10,7 +10,7 @@ import numpy as np
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
-from gadgets.stages.integers import LARGEST, MIDDLE, as_integers, with_scale
+from gadgets.stages.integers import MIDDLE, as_integers, with_scale
 from gadgets.stages.site import Observer
 from gadgets.stages.task import Solved
 from nfsense_core.errors import InputError
@@ -19,7 +19,6 @@ log = logging.getLogger(__name__)
 
 SERIES_PER_ENCODING = 10
 _LARGEST_INDEX = 2**16 - 1
-_B0_WINDOW_HZ = 400
 
 Meta = dict[str, str | list[str]]
 
@@ -87,16 +86,16 @@ def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, ki
     """The voxels in the type that is sent, and the attributes that say how to read and show integers."""
     if np.iscomplexobj(voxels) or kind == "float32":
         return voxels.astype(np.complex64 if np.iscomplexobj(voxels) else np.float32), {}
-    fixed = {Series.PHASE: (MIDDLE / np.pi, MIDDLE), Series.B0: (1.0, MIDDLE), Series.MASK: (LARGEST, 0)}
+    fixed = {Series.PHASE: (MIDDLE / np.pi, MIDDLE), Series.B0: (1.0, MIDDLE), Series.MASK: (1.0, 0)}
     scale, zero = fixed.get(series, (scale, 0))
     data, clipped = as_integers(voxels, scale, zero, kind)
     if clipped:
         remedy = " Set a lower output_scale." if series == Series.MAIN else ""
         log.warning("%s: %.2g %% of the voxels do not fit 12 bits.%s", solved.frame, 100 * clipped, remedy)
     # One window for a whole series, or an empty slice would show as bright noise.
-    width = {Series.MAIN: MIDDLE, Series.B0: _B0_WINDOW_HZ}.get(series, LARGEST + 1)
+    width = {Series.MAIN: MIDDLE, Series.PHASE: 7, Series.B0: 400, Series.MASK: 2}[series]  # in whole rescaled units
     window = {"WindowCenter": str(0 if zero else width // 2), "WindowWidth": str(width)}
-    rescale = {"RescaleIntercept": str(-zero), "RescaleSlope": "1"} if zero else {}
+    rescale = {"RescaleIntercept": f"{-zero / scale:.9g}", "RescaleSlope": f"{1 / scale:.9g}"} if zero else {}
     for_gadgetron = {f"GADGETRON_{name}": value for name, value in window.items() if not zero}
     return data, {**window, **rescale, **for_gadgetron, "nfsense_scale": f"{scale:.6g}"}
 

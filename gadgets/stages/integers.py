@@ -12,7 +12,7 @@ from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
-LARGEST = 4095
+_LARGEST = 4095
 MIDDLE = 2048  # where the brightest voxel goes, which leaves room for later repetitions; also the zero of signed maps
 
 
@@ -70,5 +70,5 @@ class _FirstVolume:
 def as_integers(values: np.ndarray, scale: float, zero: int, kind: str) -> tuple[np.ndarray, float]:
     """The integers, and the share of them that had to be clipped."""
     exact = np.rint(values.astype(float) * scale + zero)
-    clipped = np.count_nonzero((exact < 0) | (exact > LARGEST + 1)) / exact.size
-    return np.clip(exact, 0, LARGEST).astype(kind), clipped
+    clipped = np.count_nonzero((exact < 0) | (exact > _LARGEST + 1)) / exact.size
+    return np.clip(exact, 0, _LARGEST).astype(kind), clipped
