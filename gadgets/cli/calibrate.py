@@ -8,9 +8,13 @@ import click
 from gadgets.atomic import replacing, writing
 from gadgets.calibration import save_calibration
 from gadgets.cli.options import FILE, CommandWithSettings, with_settings
+from gadgets.cli.outputs import files_read, with_report
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file
+from gadgets.output import nifti_ending
+from gadgets.output.report import open_report
 from gadgets.settings import Settings
+from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -18,12 +22,19 @@ log = logging.getLogger(__name__)
 @click.command("calibrate", cls=CommandWithSettings)
 @click.argument("prescan", type=FILE)
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The file to write, for --maps.")
+@with_report
 @with_settings
-def command(prescan: Path, output: Path, settings: Settings) -> None:
+def command(prescan: Path, output: Path, report: Path | None, settings: Settings) -> None:
     """Make masks, sensitivities and a B0 map from a prescan."""
-    with replacing(output, [prescan]) as temporary, Progress() as progress:
-        calibration = calibrate_file(prescan, settings, progress)
-        with writing(output):
-            save_calibration(calibration, temporary)
-    slices = sum(stack.grid.shape[0] for stack in calibration.stacks)
-    log.info("Wrote the maps of %d slice(s) and %d coil(s) to %s.", slices, calibration.coils, output)
+    if nifti_ending(output):
+        raise InputError(
+            "A calibration is no NIfTI file; give it another name. For maps as NIfTI, use recon with output_maps=true."
+        )
+    inputs = files_read(settings, prescan)
+    with Progress() as progress, open_report(report, progress, settings, inputs, output) as record:
+        with replacing(output, inputs) as temporary:
+            calibration = calibrate_file(prescan, settings, record or progress)
+            with writing(output):
+                save_calibration(calibration, temporary)
+        slices = sum(stack.grid.shape[0] for stack in calibration.stacks)
+        log.info("Wrote the maps of %d slice(s) and %d coil(s) to %s.", slices, calibration.coils, output)

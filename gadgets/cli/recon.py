@@ -5,11 +5,14 @@ from pathlib import Path
 
 import click
 
+from gadgets.calibration import Calibration
 from gadgets.cli.options import FILE, CommandWithSettings, with_maps, with_settings
+from gadgets.cli.outputs import files_read, with_report
 from gadgets.cli.progress import Progress
 from gadgets.cli.scheduler import with_solvers
 from gadgets.hosts.replay import Outcome, open_data, replay, with_named_maps
 from gadgets.output import open_output
+from gadgets.output.report import open_report
 from gadgets.settings import Settings
 from gadgets.stages.frame import expected_images
 from gadgets.stages.site import Site
@@ -23,23 +26,35 @@ log = logging.getLogger(__name__)
 @click.argument("scan", type=FILE)
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The images: .h5, .nii or .nii.gz.")
 @with_maps
+@with_report
 @with_settings
 @with_solvers
 def command(
-    scan: Path, output: Path, prescan: Path | None, maps: Path | None, settings: Settings, solvers: Solvers
+    scan: Path,
+    output: Path,
+    prescan: Path | None,
+    maps: Path | None,
+    report: Path | None,
+    settings: Settings,
+    solvers: Solvers,
 ) -> None:
     """Reconstruct a scan."""
-    inputs = [path for path in (scan, prescan, maps) if path]
+    inputs = files_read(settings, scan, prescan, maps)
+    # The images are in place before the report is drawn, so they survive a report that cannot be written.
     with (
         open_data(scan, settings) as raw,
-        open_output(output, raw.header, settings, inputs) as add,
         Progress(expected_images(raw.header)) as progress,
+        open_report(report, progress, settings, inputs, output) as record,
+        open_output(output, raw.header, settings, inputs) as add,
     ):
-        outcome = replay(
-            raw, settings, with_named_maps(Site(observer=progress, solvers=solvers), prescan, maps, settings), add
-        )
+        site = with_named_maps(Site(observer=record or progress, solvers=solvers), prescan, maps, settings)
+        if record and maps and isinstance(site.maps, Calibration):
+            record.describe(site.maps)
+        outcome = replay(raw, settings, site, add)
         for failure in outcome.failures:
             add(failure)
+        if record:
+            record.header, record.failures = raw.header, outcome.failures
     _raise_failures(outcome)
 
 

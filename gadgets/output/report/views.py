@@ -1,0 +1,98 @@
+"""Small two-dimensional extracts of slices and volumes, turned the way radiologists read them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfsense_core.grid import Grid
+from nfsense_core.maps import Maps
+
+MOST_COILS = 32
+_IMAGE_PIXELS = 320
+_COIL_PIXELS = 96
+_PLANES_OF_A_VOLUME = 10
+# By the patient axis that a plane faces: its name, and the LPS directions down and across the picture.
+_ORIENTATIONS = (
+    ("sagittal", (0, 0, -1), (0, 1, 0)),
+    ("coronal", (0, 0, -1), (1, 0, 0)),
+    ("axial", (0, 1, 0), (1, 0, 0)),
+)
+
+
+def _letter(direction: np.ndarray) -> str:
+    axis = int(np.abs(direction).argmax())
+    return ("LPS" if direction[axis] > 0 else "RAI")[axis]
+
+
+class Cut:
+    """One plane of a grid in patient coordinates."""
+
+    def __init__(self, grid: Grid, axis: int, index: int) -> None:
+        self.axis, self._index = axis, index
+        directions = np.array(grid.axes)
+        facing = int(np.abs(directions[axis]).argmax())
+        self.orientation, down, across = _ORIENTATIONS[facing]
+        rows, columns = (other for other in range(3) if other != axis)
+        fit = np.abs(directions[[rows, columns]] @ np.array([down, across]).T)
+        self._transposed = np.trace(fit) < np.trace(fit[::-1])
+        rows, columns = (columns, rows) if self._transposed else (rows, columns)
+        self._signs = [1 if directions[each] @ way >= 0 else -1 for each, way in ((rows, down), (columns, across))]
+        self.top, self.right = (
+            _letter(-self._signs[0] * directions[rows]),
+            _letter(self._signs[1] * directions[columns]),
+        )
+        self.aspect = grid.fov_m[columns] / grid.fov_m[rows]  # width over height
+        normal = directions[axis] * np.sign(directions[axis][facing])
+        self.height_mm = float(normal @ (grid.centre_m + grid.offsets_m(axis)[index] * directions[axis])) * 1e3
+        self.place = f"{_letter(normal if self.height_mm >= 0 else -normal)} {abs(self.height_mm):.1f} mm"
+
+    def take(self, voxels: np.ndarray, most_pixels: int = _IMAGE_PIXELS) -> np.ndarray:
+        """(..., slice, phase, read) as a new array (..., rows, columns)."""
+        plane = np.moveaxis(voxels, self.axis - 3, 0)[self._index]
+        plane = plane.swapaxes(-1, -2) if self._transposed else plane
+        down, across = (math.ceil(size / most_pixels) for size in plane.shape[-2:])
+        return plane[..., :: down * self._signs[0], :: across * self._signs[1]].copy()
+
+
+def cuts_through(grid: Grid, mask: np.ndarray, *, across: bool) -> list[Cut]:
+    """Planes spread over what the mask covers, and with `across` one along each of the other axes."""
+    occupied = np.flatnonzero(mask.any(axis=(1, 2))) if mask.any() else np.arange(len(mask))
+    chosen = np.unique(np.linspace(0, len(occupied) - 1, _PLANES_OF_A_VOLUME).round().astype(int))
+    cuts = [Cut(grid, 0, index) for index in occupied[chosen]]
+    return cuts + [Cut(grid, axis, grid.shape[axis] // 2) for axis in (1, 2) if across and grid.shape[0] > 1]
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Arrays are (rows, columns)."""
+
+    label: str
+    group: tuple[int, ...]  # views are shown by group, then by position
+    cut: Cut
+    magnitude: np.ndarray | None
+    b0_hz: np.ndarray
+    mask: np.ndarray
+    trusted: np.ndarray | None
+
+    @classmethod
+    def of(cls, label: str, group: tuple[int, ...], cut: Cut, maps: Maps, image: np.ndarray | None = None) -> "View":
+        magnitude = None if image is None else np.abs(cut.take(image))
+        trusted = None if maps.trusted is None else cut.take(maps.trusted)
+        return cls(label, group, cut, magnitude, cut.take(maps.b0_hz), cut.take(maps.mask), trusted)
+
+
+@dataclass(frozen=True, eq=False)
+class Coils:
+    cut: Cut
+    sensitivities: np.ndarray  # (coils shown, rows, columns), complex, zero outside the mask
+    labels: list[str]  # of those shown
+    total: int
+    whitened: bool
+
+    @classmethod
+    def of(cls, grid: Grid, maps: Maps, labels: list[str], *, whitened: bool) -> "Coils":
+        """In the plane where the mask is largest."""
+        cut = Cut(grid, 0, int(maps.mask.sum(axis=(1, 2)).argmax()))
+        shown = cut.take(maps.sensitivities[:MOST_COILS], _COIL_PIXELS) * cut.take(maps.mask, _COIL_PIXELS)
+        return cls(cut, shown, labels[:MOST_COILS], len(labels), whitened)
