@@ -1,71 +1,113 @@
-"""Smoothing of the B0 map where it is uncertain, and only there."""
+"""Smoothing of the B0 map where it is uncertain, and only there.
+
+The map is a smooth trend plus detail. The paper's first-derivative system acts on the detail alone, so that it does
+not flatten slopes. Each link between neighbours is as stiff as the detail around it is small, which keeps edges.
+"""
 
 import numpy as np
 from scipy import ndimage, sparse
 
 from nfsense_core.grid import Grid
 from nfsense_core.maps.echoes import FieldFit
-from nfsense_core.maps.smoothing import SmoothFit, difference, extent_m, solve, stencils
+from nfsense_core.maps.smoothing import SmoothFit, difference, extent_m, nearest_filled, solve, stencils
 
-_TREND_LENGTH = 0.02  # of the field of view: 4.4 mm in a head
-_RINGING = 0.1
+_TREND_LENGTH = 0.015  # of the field of view: 3.3 mm in a head
+_RINGING_WINDOW = (1, 5, 5)
+_RINGING = 0.2  # the share of a bright voxel that rings into its neighbours
+_FULL_BRIGHTNESS = 0.8  # of the brightest voxel nearby
 _LEAST_ERROR_HZ = 0.02
-_DETAIL_HZ = 0.3
-_EDGE = 2.0
-_ROUNDS = 2
+_MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian
+
+# The step that a link expects between its voxels, in typical standard errors: before the detail is known, and at least.
+_FIRST_STEP = 1.2
+_LEAST_STEP = 0.2
+_EDGE = 3.0  # standard errors, beyond which a measured step is taken as true
+_REGROWTH = 3.0  # smoothing shrinks the squared steps, by about this factor where detail and noise are equal
+_DETAIL_WINDOW = (1, 3, 3)
+_ANCHOR = 1e-4  # holds the detail at zero where no measured voxel is linked
+_ROUNDS = 3
+_TOLERANCE = 1e-3
 
 
 def smooth_b0(
-    fit: FieldFit, magnitude: np.ndarray, trusted: np.ndarray, mask: np.ndarray, grid: Grid, strength: float = 1.0
+    fit: FieldFit,
+    magnitude: np.ndarray,
+    noise_level: float,
+    trusted: np.ndarray,
+    mask: np.ndarray,
+    grid: Grid,
+    strength: float = 1.0,
 ) -> np.ndarray:
-    """The fitted map, denoised within `trusted` and extended over the whole grid: (slice, phase, read), Hz."""
-    error = standard_error_hz(fit, magnitude, trusted)
-    typical = float(np.median(error[trusted]))
-    weights = trusted * np.minimum(typical / error, 1) ** 2
-    smooth = SmoothFit(grid, weights, mask, _TREND_LENGTH * extent_m(grid))
-    trend = smooth.voxels(smooth.nodes([fit.b0_hz])[0])
+    """The fitted map, denoised within `trusted` and extended over the whole grid: (slice, phase, read), Hz.
+
+    `noise_level` is an upper bound on the noise of the echoes that were fitted; it may be infinite.
+    """
+    noise_hz = _noise_hz(fit, noise_level, trusted)
+    brightest = ndimage.maximum_filter(magnitude, _RINGING_WINDOW)
+    brightness = np.maximum(magnitude / np.maximum(brightest, 1e-30), 1e-3)
+    reliability = np.median(noise_hz[trusted]) / noise_hz * np.minimum(brightness / _FULL_BRIGHTNESS, 1)
+    smooth = SmoothFit(grid, trusted * np.minimum(reliability, 1) ** 2, mask, _TREND_LENGTH * extent_m(grid))
+    b0_hz = smooth.voxels(smooth.nodes([fit.b0_hz])[0])
+
+    # Ringing brings a dim voxel the frequency of its bright neighbours, and leaves no residual in the fit.
+    slope_hz = np.sqrt(sum(ndimage.correlate1d(b0_hz, [-0.5, 0, 0.5], axis, mode="nearest") ** 2 for axis in (1, 2)))
+    error_hz = np.where(trusted, np.hypot(noise_hz, _RINGING * slope_hz * (1 / brightness - 1)), np.inf)
     domain = mask | trusted
-    detail = _smooth_detail((fit.b0_hz - trend)[domain], error[domain], trusted[domain], domain, grid, strength)
-    trend[domain] += detail
-    return np.ascontiguousarray(trend)
+    b0_hz[domain] += _smooth_detail((fit.b0_hz - b0_hz)[domain], error_hz[domain], _Links(domain, grid), strength)
+    return np.ascontiguousarray(nearest_filled(b0_hz, domain, grid.spacing_m))
 
 
-def standard_error_hz(fit: FieldFit, magnitude: np.ndarray, trusted: np.ndarray) -> np.ndarray:
-    """How far each voxel's frequency may be off, by noise, by misfit and by ringing from brighter voxels."""
+def _noise_hz(fit: FieldFit, noise_level: float, trusted: np.ndarray) -> np.ndarray:
+    """Each voxel's standard error, by the noise or by its own residual."""
     precision = np.maximum(fit.precision, 1e-6 * fit.precision.max())
-    noise = _noise_level(fit.b0_hz[trusted], precision[trusted], trusted) / precision
-    brightest = ndimage.maximum_filter(magnitude, (1, 5, 5))
-    dimness = brightest / np.maximum(magnitude, 1e-6 * magnitude.max()) - 1
-    ringing = _RINGING * dimness * 10
-    return np.sqrt(np.maximum(noise, fit.misfit_hz) ** 2 + ringing**2 + _LEAST_ERROR_HZ**2)
+    level = min(noise_level, _roughness(fit.b0_hz[trusted], precision[trusted], trusted))
+    return np.maximum(np.maximum(level / precision, fit.misfit_hz), _LEAST_ERROR_HZ)
 
 
-def _noise_level(b0_hz: np.ndarray, precision: np.ndarray, trusted: np.ndarray) -> float:
-    """The echoes' noise, from the map's own roughness, so that it needs neither a noise scan nor spare echoes."""
+def _roughness(b0_hz: np.ndarray, precision: np.ndarray, trusted: np.ndarray) -> float:
+    """The echoes' noise, if it were the only cause of the map's roughness. This works with one coil and two echoes."""
     runs = np.hstack([stencils(trusted, axis, 3) for axis in (1, 2)])
     if runs.size == 0:
         return 0.0
     spread = np.sqrt(np.array([1, 4, 1], np.float32) @ precision[runs] ** -2)
-    return float(np.median(abs(difference(runs, len(b0_hz)) @ b0_hz) / spread)) / 0.6745
+    return float(np.median(abs(difference(runs, len(b0_hz)) @ b0_hz) / spread)) / _MEDIAN_DEVIATION
 
 
-def _smooth_detail(
-    measured: np.ndarray, error: np.ndarray, trusted: np.ndarray, domain: np.ndarray, grid: Grid, strength: float
-) -> np.ndarray:
-    weights = np.where(trusted, error.astype(np.float64) ** -2, 0)
-    measured = np.where(trusted, measured, 0)
-    pairs = [stencils(domain, axis, 2) for axis in range(3)]
-    finest = min(grid.spacing_m[1:])
-    closeness = np.repeat([min(finest / step, 1) ** 2 for step in grid.spacing_m], [pair.shape[1] for pair in pairs])
-    runs = np.hstack(pairs)
-    steps = difference(runs, len(measured))
-    stiffness = strength**2 / _DETAIL_HZ**2
-    doubt = np.where(trusted, error, np.inf)
-    allowed = _EDGE * np.hypot(*doubt[runs])
-    anchor = np.where(trusted, 0, 0.05 * stiffness)
-    detail = measured.astype(np.float64)
-    for _ in range(_ROUNDS):
-        links = stiffness * closeness / (1 + (steps @ detail / allowed) ** 2) ** 2
-        matrix = sparse.diags_array(weights + anchor) + steps.T @ sparse.diags_array(links) @ steps
-        detail = solve(matrix, (weights * measured)[:, None], detail[:, None])[:, 0]
+class _Links:
+    """The pairs of neighbours in a domain."""
+
+    def __init__(self, domain: np.ndarray, grid: Grid) -> None:
+        pairs = [stencils(domain, axis, 2) for axis in range(3)]
+        finest = min(grid.spacing_m[1:])
+        closeness = np.array([min(finest / step, 1) ** 2 for step in grid.spacing_m], np.float32)
+        self.closeness = np.repeat(closeness, [pair.shape[1] for pair in pairs])
+        self.ends = np.hstack(pairs)  # (2, links)
+        self.steps = difference(self.ends, np.count_nonzero(domain))
+        self._in_plane = slice(pairs[0].shape[1], None)
+        self._domain = domain
+
+    def local_mean(self, values: np.ndarray) -> np.ndarray:
+        """For each link, the mean of `values` (links,) over the links of the slice around it."""
+        plane = np.zeros(self._domain.shape, np.float32)
+        for ends in self.ends[:, self._in_plane]:
+            plane[self._domain] += np.bincount(ends, values[self._in_plane] / 4, self.steps.shape[1])
+        means = ndimage.uniform_filter(plane, _DETAIL_WINDOW)[self._domain]
+        return np.maximum(means[self.ends].mean(axis=0), 0)
+
+
+def _smooth_detail(measured: np.ndarray, error: np.ndarray, links: _Links, strength: float) -> np.ndarray:
+    """Minimise `Σ ((detail − measured) / error)² + Σ step² / expected`, and learn the expected squared steps."""
+    known = np.isfinite(error)
+    typical = float(np.median(error[known]))
+    weights = np.where(known, error.astype(np.float64) ** -2, _ANCHOR / typical**2)
+    detail = measured = np.where(known, measured, 0)
+    beyond_noise = (links.steps @ measured) ** 2 - _EDGE**2 * (error[links.ends] ** 2).sum(axis=0)
+    expected = (_FIRST_STEP * typical) ** 2 + np.maximum(beyond_noise, 0)
+    for done in range(_ROUNDS):
+        if done:
+            squares = (links.steps @ detail) ** 2
+            expected = (_LEAST_STEP * typical) ** 2 + _REGROWTH * (squares + links.local_mean(squares)) / 2
+        stiffness = sparse.diags_array(strength**2 * links.closeness / expected.astype(np.float64))
+        matrix = sparse.diags_array(weights) + links.steps.T @ stiffness @ links.steps
+        detail = solve(matrix, (weights * measured)[:, None], detail[:, None], _TOLERANCE)[:, 0]
     return detail

@@ -1,5 +1,6 @@
 """Each voxel's matrix of coils by echoes, split into a coil vector and a series of echoes."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -18,6 +19,14 @@ class Combination:
     vectors: np.ndarray  # (channel, slice, phase, read), complex64, of unit norm over channels
     echoes: np.ndarray  # (echo, slice, phase, read), complex64
     magnitude: np.ndarray  # (slice, phase, read), float32: the first echo's root sum of squares
+
+    def noise_level(self, tissue: np.ndarray) -> float:
+        """The deviation of the echoes' real part, by what the fit leaves over in `tissue`; infinite with one coil."""
+        freedom = (len(self.vectors) - 1) * (1 - 1 / len(self.echoes))
+        if freedom == 0:
+            return math.inf
+        left = np.square(self.magnitude[tissue], dtype=float) - np.square(abs(self.echoes[0][tissue]), dtype=float)
+        return math.sqrt(max(float(np.median(left)), 0) / (2 * freedom))
 
 
 def combine(

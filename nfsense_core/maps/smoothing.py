@@ -42,7 +42,7 @@ def difference(runs: np.ndarray, voxels: int) -> sparse.csr_array:
     return sparse.csr_array((np.tile(taps, count), runs.T.ravel(), rows), shape=(count, voxels))
 
 
-def solve(matrix: sparse.sparray, targets: np.ndarray, start: np.ndarray) -> np.ndarray:
+def solve(matrix: sparse.sparray, targets: np.ndarray, start: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
     """CG with a Jacobi preconditioner for a positive definite `matrix`, on all columns (unknowns, maps) at once."""
     scale = 1 / np.sqrt(matrix.diagonal())
     balance = sparse.diags_array(scale)
@@ -51,7 +51,7 @@ def solve(matrix: sparse.sparray, targets: np.ndarray, start: np.ndarray) -> np.
     change, direction = np.zeros_like(residual), residual.copy()
     tiny = np.finfo(np.float32).tiny
     power = np.einsum("ij,ij->j", residual, residual)
-    enough = _TOLERANCE**2 * power.max()
+    enough = tolerance**2 * power.max()
     for _ in range(_MOST_ITERATIONS):
         if power.max() <= enough:
             break

@@ -141,7 +141,7 @@ def estimate_maps(
 
     if options.b0_smoothing:
         fit = fit_field(combination.echoes, times_s, trusted, unwrap=options.spatial_unwrapping)
-        b0_hz = smooth_b0(fit, magnitude, trusted, mask, grid, options.b0_smoothing)
+        b0_hz = smooth_b0(fit, magnitude, combination.noise_level(trusted), trusted, mask, grid, options.b0_smoothing)
     else:
         b0_hz = fit_field(combination.echoes, times_s, np.ones_like(mask), unwrap=options.spatial_unwrapping).b0_hz
     return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted)
