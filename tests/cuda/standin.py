@@ -22,7 +22,7 @@ class OutOfMemoryError(MemoryError):
 
 class CUDARuntimeError(RuntimeError):
     def __init__(self, status, text):
-        super().__init__(text)
+        super().__init__(status, text)
         self.status = status
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,12 @@ from hypothesis import strategies as st
 from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.factors import split_factors
 from nfsense_core.encoding.cuda.forms import layouts
+from nfsense_core.encoding.exact import ExactOperator
 from nfsense_core.encoding.problem import Problem
+from nfsense_core.errors import InputError
+from nfsense_core.resources import Resources
 from tests.cuda import shim
-from tests.cuda.cases import form_errors, random_problem, true_phasors
+from tests.cuda.cases import error, form_errors, random_problem, true_phasors
 from tests.cuda.standin import Card
 
 
@@ -37,17 +41,25 @@ def test_each_form_matches_the_float64_sum(cupy, form, shots, samples, voxels, c
 
 @pytest.mark.parametrize(
     "case",
-    [{"k_max": 0.0}, {}, {"centre_m": 0.25}, {"k0": 1e8}, {"k_max": 1e4, "centre_m": 0.25, "k0": -3e6}],
+    [{"k_max": 0.0}, {}, {"centre_m": 0.25}, {"k0": 5e7}, {"k_max": 2e4, "centre_m": 0.25, "k0": -3e6}],
     ids=["only-b0", "centred", "off-centre", "large-k0", "all-at-once"],
 )
-def test_no_phasor_is_off_by_1e5_rad(cupy, case):
-    problem = random_problem(150, 200, terms=20, **case)
+def test_phasors_are_as_accurate_as_those_of_the_exact_engine(cupy, case):
+    problem = replace(random_problem(150, 200, terms=20, **case), sensitivities=np.eye(200, dtype=np.complex64))
+    on_cpu = ExactOperator(problem, Resources(1, 2**30)).forward(np.ones(200))[0]  # a coil for each voxel shows P
     with cupy.cuda.Device(0):
         found = kernels.phasors(*map(cupy.asarray, split_factors(problem))).get()
     assert np.abs(found - true_phasors(problem)).max() < 1e-5
+    assert error(found, true_phasors(problem)) <= error(on_cpu, true_phasors(problem))
 
 
-@given(k_max=st.floats(0, 1e6), centre_m=st.floats(-1, 1), terms=st.sampled_from([4, 9, 16, 20]), flat=st.booleans())
+@pytest.mark.parametrize("k_max", [1e9, 1e307])
+def test_a_phase_beyond_the_kernels_accuracy_is_refused(k_max):
+    with pytest.raises(InputError, match="check the units"):
+        split_factors(random_problem(k_max=k_max))
+
+
+@given(k_max=st.floats(0, 1e5), centre_m=st.floats(-1, 1), terms=st.sampled_from([4, 9, 16, 20]), flat=st.booleans())
 def test_float32_sums_the_coarse_products_exactly(k_max, centre_m, terms, flat):
     some = random_problem(7, 9, terms=terms, k_max=k_max, centre_m=centre_m)
     positions = some.positions * [1, 1, not flat]  # a slice through isocentre has functions that are zero throughout
@@ -85,7 +97,7 @@ import sys
 from tests.cuda.standin import Card, StandIn
 cupy = sys.modules["cupy"] = StandIn(Card(), flags=("-fsanitize=address,undefined", "-fno-sanitize-recover=all"))
 from nfsense_core.encoding.cuda import kernels
-from tests.cuda.cases import form_errors, noise, random_problem
+from tests.cuda.cases import error, form_errors, noise, random_problem
 
 for shape in (1, 1, 1), (131, 67, 17), (3, 1027, 2):
     assert max(form_errors("fused", random_problem(*shape)) + form_errors("stored", random_problem(*shape))) < 1e-4

@@ -130,11 +130,12 @@ def test_running_out_in_the_solvers_arithmetic_has_the_same_name_and_frees_p(ins
     assert_right(operator)
 
 
-@pytest.mark.parametrize(("status", "raised"), [(2, cuda.DeviceMemoryError), (700, CUDARuntimeError)])
+@pytest.mark.parametrize(("status", "raised"), [(2, cuda.DeviceMemoryError), (700, cuda.DeviceError)])
 def test_only_a_lack_of_memory_is_reported_as_one(install, status, raised):
     install(Card())
-    with pytest.raises(raised), cuda.cuda_operator(SMALL, RESOURCES).session():
+    with pytest.raises(raised) as caught, cuda.cuda_operator(SMALL, RESOURCES).session():
         raise CUDARuntimeError(status, "from the driver")
+    assert caught.type is raised
 
 
 @pytest.mark.parametrize("card", [Card, cublas_card])

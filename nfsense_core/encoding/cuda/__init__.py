@@ -3,7 +3,7 @@
 from math import inf
 
 from nfsense_core.encoding.cuda.description import Description, describe
-from nfsense_core.encoding.cuda.library import INSTALL, DeviceMemoryError, refusal, runtime
+from nfsense_core.encoding.cuda.library import INSTALL, DeviceError, DeviceMemoryError, refusal, runtime
 from nfsense_core.encoding.cuda.operator import CudaOperator
 from nfsense_core.encoding.cuda.pool import devices
 from nfsense_core.encoding.problem import Problem
@@ -12,6 +12,7 @@ from nfsense_core.resources import Resources
 
 __all__ = [
     "Description",
+    "DeviceError",
     "DeviceMemoryError",
     "available",
     "cuda_operator",
@@ -48,16 +49,17 @@ def cuda_operator(problem: Problem, resources: Resources) -> CudaOperator:
 
     Raises:
         InputError: if CuPy is missing, broken or driverless, or if no GPU passes its self-check.
-        DeviceMemoryError: if no GPU has room. Any later call on the operator may raise it too.
+        DeviceMemoryError: if no GPU has room. Any later call on the operator may raise it, or a DeviceError.
     """
     candidates = devices().usable(problem.terms.shape[-1])
     while candidates:
         claim = devices().claim(candidates)
         try:
             return CudaOperator(problem, resources, claim)
-        except DeviceMemoryError:
+        except DeviceError as error:
             candidates.remove(claim.device)
-    raise DeviceMemoryError("No GPU has enough free memory for this problem.")
+            reason = str(error)
+    raise DeviceMemoryError(f"No GPU can take this problem. {reason}")
 
 
 def predicted_seconds(problem: Problem, resources: Resources | None = None) -> float:
@@ -70,7 +72,7 @@ def predicted_seconds(problem: Problem, resources: Resources | None = None) -> f
     try:
         device = devices().claim(devices().usable(problem.terms.shape[-1])).device
         options = device.options(problem, resources or Resources.of())
-    except DeviceMemoryError:
+    except DeviceError:
         return inf
     except InputError as error:
         devices().warn_once(f"Computing on the CPU. {error}")

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from nfsense_core.error_text import one_line
 from nfsense_core.errors import InputError
 
 INSTALL = (
-    "Install nfsense[cuda12] or nfsense[cuda13], whichever matches the CUDA version that nvidia-smi shows, "
-    "and no other CuPy beside it."
+    "Install NVIDIA's driver, then nfsense[cuda12] or nfsense[cuda13] for the CUDA that nvidia-smi shows, "
+    "and no other CuPy."
 )
 
 # Allocations outside CuPy's pool fail with a status. The classes go by name, since importing one loads its library.
@@ -20,8 +21,12 @@ _OUT_OF_MEMORY_STATUSES = {
 }
 
 
-class DeviceMemoryError(MemoryError):
-    """The GPU has no room for this problem in any form. The caller should solve it on the CPU."""
+class DeviceError(Exception):
+    """The GPU cannot go on with this problem. The caller should solve it on the CPU."""
+
+
+class DeviceMemoryError(DeviceError, MemoryError):
+    """The GPU has no room for this problem in any form."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,10 @@ def is_out_of_memory(error: Exception) -> bool:
     return getattr(error, "status", None) in _OUT_OF_MEMORY_STATUSES.get(type(error).__name__, ())
 
 
+def is_from_cuda(error: Exception) -> bool:
+    return type(error).__name__ in _OUT_OF_MEMORY_STATUSES
+
+
 def free_bytes() -> int:
     """What the current device can still give, with what CuPy's pool holds unused and within the pool's limit."""
     cupy = runtime().cupy
@@ -69,11 +78,3 @@ def free_bytes() -> int:
 def release_unused_memory() -> None:
     """Hand what CuPy's pool holds unused on the current device back to the driver."""
     runtime().cupy.get_default_memory_pool().free_all_blocks()
-
-
-def one_line(error: Exception) -> str:
-    """An error's start and end: CuPy wraps the cause of a failed import in a page of advice."""
-    words = [word for word in str(error).split() if word.strip("=")]
-    if len(words) > 50:
-        words = [*words[:20], "…", *words[-30:]]
-    return " ".join([f"{type(error).__name__}:", *words])

@@ -10,15 +10,17 @@ from weakref import WeakSet
 
 from nfsense_core.encoding.cuda.forms import Layout, layouts
 from nfsense_core.encoding.cuda.library import (
+    DeviceError,
     DeviceMemoryError,
     free_bytes,
+    is_from_cuda,
     is_out_of_memory,
-    one_line,
     refusal,
     runtime,
 )
 from nfsense_core.encoding.cuda.selfcheck import Verdict, check_forms
 from nfsense_core.encoding.problem import Problem
+from nfsense_core.error_text import one_line
 from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
@@ -29,23 +31,35 @@ class Device:
     index: int
     claims: WeakSet["Claim"] = field(default_factory=WeakSet)
     _verdicts: dict[int, list[Verdict]] = field(default_factory=dict)  # by the number of field terms
+    _breakdown: str | None = None  # after such an error a CUDA context refuses all work
     _checking: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def failed_in(self) -> str:
+        return "in use" if self._breakdown else "its self-check"
 
     @contextmanager
     def selected(self) -> Iterator[None]:
-        """Make this the calling thread's device, and give every lack of memory on it one name."""
+        """Make this the calling thread's device. Every lack of memory on it gets one name, and every fault another."""
         try:
             with runtime().cupy.cuda.Device(self.index):
                 yield
-        except DeviceMemoryError:
+        except DeviceError:
             raise
         except Exception as error:
             if is_out_of_memory(error):
                 raise DeviceMemoryError(f"GPU {self.index} is out of memory ({one_line(error)}).") from error
+            if is_from_cuda(error):
+                self._breakdown = one_line(error)
+                raise DeviceError(
+                    f"GPU {self.index} failed ({self._breakdown}), and is left out until a restart."
+                ) from error
             raise
 
     def verdicts(self, terms: int) -> list[Verdict]:
         """The self-check's results, fastest first. It runs once, unless the card was too full to pass."""
+        if self._breakdown:
+            return [Verdict("any", failure=self._breakdown)]
         with self._checking:
             if terms not in self._verdicts:
                 self._verdicts[terms] = self._check(terms)
@@ -103,7 +117,7 @@ class Devices:
                 full = True
                 continue
             if best.failure:
-                obstacle = f"GPU {device.index} failed its self-check ({best.failure})"
+                obstacle = f"GPU {device.index} failed {device.failed_in} ({best.failure})"
             else:
                 usable.append(device)
         if usable:

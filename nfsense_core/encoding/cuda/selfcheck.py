@@ -8,9 +8,10 @@ import numpy as np
 
 from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.forms import FORMS, Layout, layouts
-from nfsense_core.encoding.cuda.library import free_bytes, is_out_of_memory, one_line, release_unused_memory, runtime
+from nfsense_core.encoding.cuda.library import free_bytes, is_out_of_memory, release_unused_memory, runtime
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
+from nfsense_core.error_text import one_line
 from nfsense_core.fields.basis import ORDER_OF_TERM
 from nfsense_core.resources import Resources
 
@@ -86,7 +87,8 @@ def _seconds_per_entry(form: str, terms: int) -> float:
             if is_out_of_memory(error) and seconds_per_entry < inf:
                 break
             raise
-        seconds_per_entry = min(seconds_per_entry, seconds / side**2)
+        if seconds < inf:  # not the least: a small P lies in the cache, which flatters the forms that write it
+            seconds_per_entry = seconds / side**2
         if seconds >= _LONG_ENOUGH_S:
             break
     return seconds_per_entry
