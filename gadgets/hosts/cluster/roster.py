@@ -1,0 +1,128 @@
+"""The workers that can take a scan's images, and which of them gets the next."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+from distributed import Future
+
+from gadgets.hosts.cluster.scheduler import Scheduler, release_fault
+from gadgets.hosts.cluster.versions import release
+from gadgets.hosts.cluster.worker import Offer, offer
+from nfsense_core.error_text import one_line
+from nfsense_core.errors import InputError
+from nfsense_core.maps import Maps
+from nfsense_core.resources import Resources
+
+log = logging.getLogger(__name__)
+
+POLL_S = 0.5
+WAIT_FOR_WORKERS_S = 60.0
+
+Share = Callable[[Offer, int], tuple[int, Resources]]  # of a worker among so many: images at once, and what each takes
+
+
+@dataclass(eq=False)
+class Member:
+    address: str
+    at_once: int
+    resources: Resources  # of each image
+    images: int = 0  # under way
+    # An entry goes when the chain lets go of the maps, and with it the worker's copy.
+    maps: WeakKeyDictionary[Maps, Future] = field(default_factory=WeakKeyDictionary)
+    sending_maps: threading.Lock = field(default_factory=threading.Lock)
+
+
+def survey(scheduler: Scheduler, workers: list[str], engine: str) -> tuple[dict[str, Offer], dict[str, str]]:
+    """The offers of the workers that are fit, and what is wrong with the others."""
+    faults = {
+        name: fault for name, theirs in scheduler.ask(workers, release).items() if (fault := release_fault(theirs))
+    }
+    offers = {}
+    for name, answer in scheduler.ask([name for name in workers if name not in faults], offer).items():
+        if isinstance(answer, Exception):
+            faults[name] = f"does not answer ({one_line(answer)}). Check its log."
+        elif engine == "cuda" and answer.no_cuda:
+            faults[name] = f"has no GPU to use. {answer.no_cuda}"
+        else:
+            offers[name] = answer
+    return offers, faults
+
+
+def no_fit_worker(faults: dict[str, str]) -> InputError:
+    name, fault = next(iter(faults.items()))
+    return InputError(f"No Dask worker can be used. The one at {name} {fault}")
+
+
+class Roster:
+    """Follows workers as they come and go. Any thread may call it."""
+
+    def __init__(self, scheduler: Scheduler, engine: str, share: Share) -> None:
+        self._scheduler, self._engine, self._share = scheduler, engine, share
+        self._members: dict[str, Member] = {}
+        self._faults: dict[str, str] = {}
+        self._polled = self._manned = time.monotonic()
+        self._polling, self._choosing = threading.Lock(), threading.Lock()
+        self.refresh()
+        if not self._members:
+            log.info("Waiting for a worker to join %s.", scheduler.address)
+
+    @property
+    def known(self) -> list[Member]:
+        return list(self._members.values())
+
+    def members(self) -> list[Member]:
+        if time.monotonic() - self._polled > POLL_S and not self._polling.locked():
+            self.refresh()
+        return self.known
+
+    def refresh(self) -> None:
+        with self._polling:
+            present = self._scheduler.threads_by_worker()
+            members = {name: member for name, member in self._members.items() if name in present}
+            self._faults = {name: fault for name, fault in self._faults.items() if name in present}
+            if new := [name for name in present if name not in members and name not in self._faults]:
+                members |= self._enrolled(new, len(members))
+            self._members, self._polled = members, time.monotonic()
+            if members:
+                self._manned = self._polled
+
+    @contextmanager
+    def member_for(self, maps: Maps) -> Iterator[Member | None]:
+        """The least busy, and among equals one that has these maps. None while it is worth waiting for one."""
+        members = self.members()
+        if not members:
+            self._require_hope()
+            yield None
+            return
+        with self._choosing:
+            member = min(members, key=lambda one: (one.images // one.at_once, maps not in one.maps, one.images))
+            member.images += 1
+        try:
+            yield member
+        finally:
+            with self._choosing:
+                member.images -= 1
+
+    def _enrolled(self, new: list[str], others: int) -> dict[str, Member]:
+        offers, faults = survey(self._scheduler, new, self._engine)
+        present = self._scheduler.threads_by_worker()
+        for name in faults.keys() & present:  # one that has just died is not at fault
+            self._faults[name] = faults[name]
+            if offers or others:
+                log.warning("The Dask worker at %s is left out. It %s", name, faults[name])
+        return {name: Member(name, *self._share(one, others + len(offers))) for name, one in offers.items()}
+
+    def _require_hope(self) -> None:
+        if self._faults:
+            raise no_fit_worker(self._faults)
+        if self._polled - self._manned > WAIT_FOR_WORKERS_S:
+            address = self._scheduler.address
+            raise InputError(
+                f"The Dask scheduler at {address} has had no worker for {WAIT_FOR_WORKERS_S:g} s. "
+                f"Start one with `dask worker {address}`."
+            )

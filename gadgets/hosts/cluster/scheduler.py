@@ -1,0 +1,76 @@
+"""A connection to a Dask scheduler, whose failures become messages."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from distributed import Client
+from distributed.versions import VersionMismatchWarning
+
+from gadgets.hosts.cluster.versions import release
+from nfsense_core.error_text import one_line
+from nfsense_core.errors import InputError
+
+CONNECT_S = 5.0
+ANSWER_S = 120.0  # for a busy scheduler, or a worker that is still loading its libraries
+
+SAME_RELEASE = "Install the same on the scheduler and on every worker, and restart them."
+
+# What Dask would print here comes as one message instead.
+logging.getLogger("distributed").addHandler(logging.NullHandler())
+warnings.filterwarnings("ignore", category=VersionMismatchWarning)
+
+
+class Scheduler:
+    def __init__(self, address: str, client: Client) -> None:
+        self.address, self.client = address, client
+
+    def threads_by_worker(self) -> dict[str, int]:
+        with suppress(Exception):
+            if self.client.status == "running":
+                return self.client.nthreads(callback_timeout=ANSWER_S)
+        raise InputError(f"The Dask scheduler at {self.address} is gone. Restart it and its workers, and try again.")
+
+    def ask(self, workers: list[str], question: Callable[..., Any]) -> dict[str, Any]:
+        """Each worker's answer, or the exception in its place."""
+        try:
+            return self.client.run(question, workers=workers, on_error="return")
+        except Exception as error:
+            return dict.fromkeys(workers, error)
+
+    def require_same_release(self) -> None:
+        """The scheduler unpacks each task, so it needs nfsense too."""
+        try:
+            theirs = self.client.run_on_scheduler(release)
+        except Exception as error:
+            theirs = error
+        if fault := release_fault(theirs):
+            raise InputError(f"The Dask scheduler at {self.address} {fault}")
+
+
+def release_fault(theirs: str | Exception) -> str | None:
+    if theirs == release():
+        return None
+    found = f"cannot load nfsense ({one_line(theirs)})" if isinstance(theirs, Exception) else f"runs {theirs}"
+    return f"{found}, and this machine runs {release()}. {SAME_RELEASE}"
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Scheduler]:
+    """At the end, however it comes, the cluster drops all that it was sent over this connection."""
+    try:
+        client = Client(address, timeout=CONNECT_S, set_as_default=False, direct_to_workers=False, name="nfsense")
+    except Exception as error:  # a bad address, a certificate or a service of another kind may raise anything
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({one_line(error.__cause__ or error)}). Start one with "
+            "`dask scheduler` and give the address that it prints. A tls:// address needs Dask's TLS configuration."
+        ) from None
+    try:
+        scheduler = Scheduler(address, client)
+        scheduler.require_same_release()
+        yield scheduler
+    finally:
+        with suppress(OSError):  # the scheduler is gone
+            client.close()

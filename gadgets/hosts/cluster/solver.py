@@ -1,0 +1,128 @@
+"""Each image as a task on a Dask worker.
+
+The worker is chosen here and not by Dask, whose scheduler would copy maps on demand, drop the copies as soon as they
+are idle, and give tasks to workers that nobody has checked.
+"""
+
+import logging
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from math import ceil
+
+from distributed import Future, KilledWorker, wait
+
+from gadgets.hosts.cluster.roster import POLL_S, Member, Roster, no_fit_worker, survey
+from gadgets.hosts.cluster.scheduler import Scheduler, connected
+from gadgets.hosts.cluster.worker import Offer, solve_image
+from gadgets.mrd.header import Header
+from gadgets.settings import Settings
+from gadgets.stages.failure import ImageError
+from gadgets.stages.frame import expected_images
+from gadgets.stages.solvers import Solver, Watch, has_volumes, may_use_gpu, share
+from nfsense_core.error_text import one_line
+from nfsense_core.errors import InputError
+from nfsense_core.maps import Maps
+from nfsense_core.resources import Resources
+from nfsense_core.shots import Shots
+from nfsense_core.solve.sense import Reconstruction, SolverOptions
+
+log = logging.getLogger(__name__)
+
+_MOST_AT_ONCE = 256
+_ATTEMPTS = 4  # an image that outlives so many workers is probably what kills them
+
+
+class Cluster:
+    """Connects anew for each scan, so a server outlives a restart of the cluster."""
+
+    def __init__(self, address: str) -> None:
+        self._address = address
+
+    def require(self, settings: Settings) -> None:
+        with connected(self._address) as scheduler:
+            offers, faults = survey(scheduler, list(scheduler.threads_by_worker()), settings.engine)
+        if faults and not offers:
+            raise no_fit_worker(faults)
+
+    @contextmanager
+    def for_scan(self, header: Header, settings: Settings) -> Iterator[Solver]:
+        def share_of(offer: Offer, workers: int) -> tuple[int, Resources]:
+            gpus = min(offer.gpus, offer.resources.threads) if may_use_gpu(settings) else 0
+            return share(offer.resources, ceil(expected_images(header) / workers), has_volumes(header), gpus)
+
+        with connected(self._address) as scheduler:
+            yield _ClusterSolver(scheduler, Roster(scheduler, settings.engine, share_of))
+
+
+class _Lost(Exception):
+    """The worker, or what it was sent, is gone."""
+
+
+class _ClusterSolver:
+    local_threads = 0
+    most_at_once = _MOST_AT_ONCE
+
+    def __init__(self, scheduler: Scheduler, roster: Roster) -> None:
+        self._client, self._roster = scheduler.client, roster
+
+    @property
+    def at_once(self) -> int:
+        """Each worker's next images travel while it solves."""
+        return min(_MOST_AT_ONCE, max(1, 2 * sum(member.at_once for member in self._roster.known)))
+
+    def solve(self, shots: Shots, maps: Maps, options: SolverOptions, watch: Watch) -> Reconstruction:
+        losses = 0
+        while losses < _ATTEMPTS:
+            _give_up_if_told(watch)
+            with self._roster.member_for(maps) as member:
+                if member is None:
+                    time.sleep(POLL_S)
+                    continue
+                try:
+                    return self._result(self._submit(member, shots, maps, options), member, watch)
+                except TimeoutError:  # Dask pauses a worker that is short of memory, which then takes no data
+                    continue
+                except _Lost as loss:
+                    losses += 1
+                    time.sleep(POLL_S)  # for the scheduler to notice
+                    self._roster.refresh()
+                    log.warning("The Dask worker at %s was lost (%s). Its image is sent again.", member.address, loss)
+        raise ImageError(f"{losses} Dask workers were lost while they had it. Check their logs and their memory limit.")
+
+    def _submit(self, member: Member, shots: Shots, maps: Maps, options: SolverOptions) -> Future:
+        try:
+            with member.sending_maps:
+                if maps not in member.maps or member.maps[maps].status != "finished":
+                    member.maps[maps] = self._send(maps, member)
+            inputs = self._send(shots, member), member.maps[maps], self._send(options, member), member.resources
+            return self._client.submit(solve_image, *inputs, workers=[member.address], pure=False)
+        except TimeoutError:
+            raise
+        except Exception as error:  # Dask has no one name for a peer that went away
+            raise _Lost(one_line(error)) from None
+
+    def _send(self, value: object, member: Member) -> Future:
+        return self._client.scatter([value], workers=[member.address], hash=False)[0]
+
+    def _result(self, future: Future, member: Member, watch: Watch) -> Reconstruction:
+        while not future.done():
+            _give_up_if_told(watch)
+            if member not in self._roster.members():
+                raise _Lost("it left the cluster")
+            with suppress(TimeoutError, CancelledError):
+                wait(future, timeout=POLL_S)
+        try:
+            return future.result()
+        except InputError:
+            raise
+        except MemoryError:
+            raise ImageError(f"The Dask worker at {member.address} ran out of memory. Give it more.") from None
+        except (CancelledError, KilledWorker, OSError) as error:
+            raise _Lost(one_line(error)) from None
+
+
+def _give_up_if_told(watch: Watch) -> None:
+    if reason := watch(None):
+        raise ImageError(reason)

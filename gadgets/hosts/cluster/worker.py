@@ -1,0 +1,50 @@
+"""What runs on a Dask worker."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from distributed import Worker, get_worker
+
+from gadgets.hosts.online.turns import Turns
+from nfsense_core.encoding import cuda
+from nfsense_core.errors import InputError
+from nfsense_core.maps import Maps
+from nfsense_core.resources import Resources
+from nfsense_core.shots import Shots
+from nfsense_core.solve.sense import Iterate, Reconstruction, SolverOptions, solve
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What a worker has to give."""
+
+    resources: Resources
+    gpus: int
+    no_cuda: str | None  # why engine=cuda cannot run there
+
+
+def offer(dask_worker: Worker) -> Offer:
+    threads, limit = dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit
+    resources = Resources(threads, limit // 2) if limit else Resources.of(threads)
+    try:
+        cuda.require()
+    except InputError as error:
+        return Offer(resources, 0, str(error))
+    return Offer(resources, cuda.device_count(), None)
+
+
+def solve_image(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> Reconstruction:
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def watch(_: Iterate) -> str | None:
+        return "abandoned" if task.state == "cancelled" else None  # Dask cannot interrupt a task
+
+    with _turns(worker.state.nthreads).taken(resources.threads):
+        return solve(shots, maps, options, resources, watch)
+
+
+@cache
+def _turns(threads: int) -> Turns:
+    """Dask counts a task as one thread, but an image may take several."""
+    return Turns(threads)
