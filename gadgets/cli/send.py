@@ -17,7 +17,7 @@ from gadgets.mrd.wire import Id, Item, Text
 from gadgets.mrd.xml import as_utf8
 from gadgets.output import open_output
 from gadgets.settings import Settings
-from gadgets.settings.config import DEFAULT_CONFIG, config_properties, with_properties
+from gadgets.settings.config import DEFAULT_CONFIG, config_properties, is_inner_config, with_properties
 from gadgets.stages.calibrate import is_imaging
 from nfsense_core.errors import InputError
 
@@ -78,11 +78,10 @@ def _settings_of(config: str) -> Settings:
 def _config_message(config: str, assignments: tuple[str, ...]) -> Text:
     """Settings travel inside the config, since Gadgetron keeps a client's JSON from its gadgets."""
     given = {name: value for name, value in split_assignments(assignments).items() if not _is_local(name)}
-    if given:
-        return Text(Id.CONFIG_TEXT, with_properties(read_config(config), given))
-    if Path(config).name == config and not Path(config).is_file():
+    if not given and Path(config).name == config and not Path(config).is_file():
         return Text(Id.CONFIG_NAME, config.encode(errors="replace"))
-    return Text(Id.CONFIG_TEXT, as_utf8(read_config(config)))
+    raw = read_config(config)
+    return Text(Id.CONFIG_TEXT, with_properties(raw, given) if given or is_inner_config(raw) else as_utf8(raw))
 
 
 def _is_local(name: str) -> bool:

@@ -28,8 +28,7 @@ def run(connection: Any) -> None:
 
 def _reconstruct(peer: socket.socket, config: bytes, header: bytes) -> None:
     # Imported here, since Gadgetron's client hears nothing of a gadget that fails to import.
-    from threadpoolctl import threadpool_limits
-
+    from gadgets.hosts.blas import blas_limits
     from gadgets.hosts.online.link import Link
     from gadgets.hosts.online.node import Node
     from gadgets.hosts.online.session import Session
@@ -41,8 +40,7 @@ def _reconstruct(peer: socket.socket, config: bytes, header: bytes) -> None:
     settings = Settings()
     with suppress(InputError):  # the session reads the config again, and reports it
         settings = settings.updated(config_properties(config))
-    # Idle BLAS threads spin, and would take cores from the engines, which bring their own.
-    with threadpool_limits(settings.resources.threads if settings.engine == "reference" else 1):
+    with blas_limits(settings):
         session = Session(Link(peer, settings.client_timeout_s), Node(settings), is_gadget=True)
         session.run(f"gadget {os.getpid()}", [Text(Id.CONFIG_TEXT, config), Text(Id.HEADER, header)])
 

@@ -126,7 +126,7 @@ def parse_header(raw: bytes) -> Header:
     if not encodings:
         raise InputError("The header has no <encoding>, so the image grid is unknown. Add one where it is written.")
     system = "acquisitionSystemInformation"
-    channels = _optional_integer(root, f"{system}/receiverChannels")
+    channels = _optional_count(root, f"{system}/receiverChannels")
     limits.check("The header's receiverChannels", channels or 0, limits.CHANNELS)
     return Header(
         raw=raw,
@@ -157,7 +157,7 @@ def _encoding(element: Element) -> Encoding:
     limits.check("The header's reconSpace matrix size", max(recon.matrix), limits.MATRIX)
     limits.check("The number of voxels in the header's reconSpace", math.prod(recon.matrix), limits.VOXELS)
     step_1, step_2 = (
-        _optional_integer(element, f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}") or 1
+        _optional_count(element, f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}") or 1
         for step in (1, 2)
     )
     return Encoding(
@@ -170,7 +170,7 @@ def _encoding(element: Element) -> Encoding:
         },
         trajectory=_text(element, "trajectory").lower(),
         description=_parameters(element.find("trajectoryDescription")),
-        echo_train_length=_optional_integer(element, "echoTrainLength") or None,
+        echo_train_length=_optional_count(element, "echoTrainLength"),
         acceleration=(step_1, step_2),
     )
 
@@ -205,6 +205,12 @@ def _optional_number(parent: Element, path: str) -> float | None:
 
 def _optional_integer(parent: Element, path: str) -> int | None:
     return _integer(text, path) if (text := _text(parent, path)) else None
+
+
+def _optional_count(parent: Element, path: str) -> int | None:
+    """Converters write 0 or -1 for a count that they do not know."""
+    count = _optional_integer(parent, path)
+    return count if count and count > 0 else None
 
 
 def _number(text: str, name: str) -> float:

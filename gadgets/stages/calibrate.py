@@ -4,7 +4,7 @@ import itertools
 import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from gadgets.calibration import Calibration, Exam
@@ -50,7 +50,7 @@ def calibrate(
                 break
         if first is None and (site.maps or settings.role == "scan" or not lines.begun):
             raise InputError(_nothing_to_do(settings, lines.begun))
-        own = lines.finish()
+        own = lines.finish(is_for_scan=first is not None)
     if first is None:
         assert own is not None
         return own
@@ -108,6 +108,7 @@ class _CalibrationLines:
         sign = settings.phase_sign or header.declared_phase_sign or header.vendor_phase_sign
         self._prescan = Prescan(header, settings, noise, sign)
         self._keep: Callable[[Calibration], None] | None = None
+        self._unkept: InputError | None = None
         self._announced = len(header.encodings) > 1 and any(
             encoding.trajectory == "cartesian" and declared_count(encoding, ("contrast",)) > 1
             for encoding in header.encodings
@@ -121,18 +122,33 @@ class _CalibrationLines:
     def add(self, line: Acquisition) -> None:
         if self._site.maps is None:
             if self._site.store and not self.begun:
-                self._keep = self._stack.enter_context(self._site.store.keeping(self._header, line, self._settings))
+                with self._storing():
+                    self._keep = self._stack.enter_context(self._site.store.keeping(self._header, line, self._settings))
             self._prescan.add(line)
         self.begun = True
 
-    def finish(self) -> Calibration | None:
+    def finish(self, *, is_for_scan: bool) -> Calibration | None:
         if not self.begun or self._site.maps is not None:
             return None
-        calibration = self._prescan.finish(self._site.observer.calibrating)
+        with self._site.observer.computing(self._settings.resources.threads):
+            calibration = self._prescan.finish(self._site.observer.calibrating)
         if self._keep:
-            self._keep(calibration)
+            with self._storing():
+                self._keep(calibration)
+        if self._unkept and not is_for_scan:
+            raise InputError(f"The calibration could not be cached. {self._unkept}")
+        if self._unkept:
+            log.warning("The scan's calibration could not be cached for later scans. %s", self._unkept)
         self._site.observer.calibrated(calibration)
         return calibration
+
+    @contextmanager
+    def _storing(self) -> Iterator[None]:
+        """Keeps the store's refusal for later, since a scan that brings its own lines can do without the store."""
+        try:
+            yield
+        except InputError as error:
+            self._unkept = error.with_traceback(None)
 
 
 def _nothing_to_do(settings: Settings, has_calibration: bool) -> str:

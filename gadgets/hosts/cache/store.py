@@ -98,10 +98,10 @@ class _Search:
     def _try(self, entry: Entry) -> Calibration | None:
         if not (label := entry.label()) or not self._differs(label):
             self._await(entry)
-        elif entry.is_under_way:
+        if not entry.path.exists():
             return None
         self._passed.add(entry)
-        if not entry.path.exists() or ((label := entry.label()) and self._rules_out(label)):
+        if (label := entry.label()) and self._rules_out(label):
             return None
         if entry.age_hours > self._cache.hours:
             self._reasons.append((0, f"its age of {entry.age_hours:.3g} h is past cache_hours, so it has expired"))
@@ -137,6 +137,7 @@ class _Search:
             if entry.silent_s > _STALLED_S:
                 log.warning("A prescan of this exam has stalled, and was passed over.")
                 self._reasons.append((0, "its prescan has stalled"))
+                self._passed.add(entry)
                 return
             time.sleep(_POLL_S)
 

@@ -21,6 +21,7 @@ class Link(io.RawIOBase):
     def __init__(self, peer: socket.socket, patience_s: float) -> None:
         self.patience_s = patience_s  # with no byte moving either way; it may be changed during a wait
         self.moved_bytes = 0
+        self.input_ended = False  # the peer has hung up, or closed its sending half
         self._socket = peer
         peer.settimeout(_POLL_S)
         with suppress(OSError):
@@ -54,7 +55,9 @@ class Link(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        return self._move(self._socket.recv_into, buffer, "sent")
+        count = self._move(self._socket.recv_into, buffer, "sent")
+        self.input_ended |= count == 0
+        return count
 
     def _move(self, transfer: Callable[[Any], int], buffer: Any, verb: str) -> int:
         # Polls are counted, not timed, so that a pause of this process is not held against the peer.
@@ -63,7 +66,8 @@ class Link(io.RawIOBase):
             try:
                 count = transfer(buffer)
             except OSError as error:
-                if error.errno is not None:
+                if error.errno is not None:  # else it is the poll's time-out
+                    self.input_ended = True
                     raise LinkError(f"The connection was lost: {error.strerror}. Send the scan again.") from None
                 idle_s, moved = idle_s + _POLL_S if moved == self.moved_bytes else 0.0, self.moved_bytes
             else:

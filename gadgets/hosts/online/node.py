@@ -15,5 +15,5 @@ class Node:
         self.site = site or Site()
         self.cache = Cache(settings)
         self.room = Room(settings.resources.memory_bytes)  # for data that are received and not yet worked on
-        self.turns = Turns(settings.resources.threads)
+        self.turns = Turns(settings.resources)
         self.slots = threading.Semaphore(settings.max_connections)

@@ -25,7 +25,12 @@ class Receiver:
     def start(self, opening: Sequence[Text]) -> None:
         """`opening` is what has been read from the socket already."""
         run = contextvars.copy_context().run
-        threading.Thread(target=run, args=(self._receive, opening), name="nfsense-read", daemon=True).start()
+        self._thread = threading.Thread(target=run, args=(self._receive, opening), name="nfsense-read", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._link.shut()
+        self._thread.join()
 
     def _receive(self, opening: Sequence[Text]) -> None:
         fault = None
@@ -41,6 +46,8 @@ class Receiver:
         if fault and not isinstance(fault, LinkError):
             self._link.drain()
         self.peer_done.set()
+        while not self._link.input_ended:  # to see whether it stays for its images
+            self._link.drain()
 
     def _take(self, item: Item) -> None:
         if isinstance(item, Text) and item.id == Id.QUERY:

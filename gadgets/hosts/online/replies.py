@@ -1,6 +1,7 @@
 """What goes back to the peer. It is written in a thread of its own, so that a slow reader holds up no solver."""
 
 import threading
+import time
 from importlib import metadata
 
 from gadgets.hosts.online.buffer import Buffer, Room
@@ -9,6 +10,7 @@ from gadgets.mrd.wire import CLOSE, Id, Item, Text, encode
 
 SOME_FAILED = "image(s) failed, and the others were sent."
 _UNSENT_BYTES = 64 * 2**20
+_PROBE_S = 2.0
 
 
 class Replies:
@@ -18,11 +20,12 @@ class Replies:
         self._link = link
         self._unsent: Buffer[bytes] = Buffer(Room(_UNSENT_BYTES))
         self._lost: str | None = None
+        self._last_sent = time.monotonic()
         self._writer = threading.Thread(target=self._write, name="nfsense-write", daemon=True)
         self._writer.start()
 
     def send(self, item: Item, *, wait: bool = True) -> None:
-        raw = encode(item)
+        raw, self._last_sent = encode(item), time.monotonic()
         self._unsent.put(raw, len(raw), wait=wait)
 
     def warn(self, message: str) -> None:
@@ -36,6 +39,14 @@ class Replies:
 
     def answer(self, query: Text) -> None:
         self.send(Text(Id.RESPONSE, _answer(query.text).encode(), query.correlation))
+
+    def probe_peer(self) -> None:
+        """Only a write tells a client that has gone from one that has closed its sending half and still reads."""
+        if self._link.input_ended and time.monotonic() - self._last_sent > _PROBE_S:
+            if self.to_gadgetron:
+                self._lost = "Gadgetron has closed the connection."
+            else:
+                self.send(_text("DEBUG", "Still solving."), wait=False)
 
     def require_peer(self) -> None:
         if self._lost:

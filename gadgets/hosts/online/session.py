@@ -76,8 +76,7 @@ class Session:
         self._link.shut(socket.SHUT_WR)
         self._link.patience_s = min(self._link.patience_s, _LINGER_S)
         self._receiver.peer_done.wait(self._node.settings.client_timeout_s)
-        self._link.shut()
-        self._receiver.peer_done.wait()
+        self._receiver.stop()
 
     def _serve(self, items: Iterator[Text | Message]) -> None:
         for item in items:
@@ -165,4 +164,6 @@ class _Watcher(Observer):
         return self._turns.taken(threads)
 
     def iterated(self, task: Task, iteration: int) -> None:
+        self._replies.probe_peer()
         self._replies.require_peer()
+        self._turns.give_way()

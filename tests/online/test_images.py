@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from gadgets.mrd.header import parse_header
+from gadgets.stages.chain import run_chain
+from gadgets.stages.site import Site
+from nfsense_core.errors import InputError
+from tests.online.support import QUICK, offline, scan_of, small_exam
+from tests.support import calibration_of, changed, images_of, settings_of, with_header, with_readouts
+
+
+def dimmed(scan, factor):
+    return with_readouts(scan, lambda m: m if m.head.idx.slice else changed(m, data=m.data * np.float32(factor)))
+
+
+@pytest.mark.parametrize("limits", [True, False], ids=["slices declared", "no limits"])
+@pytest.mark.parametrize("factor", [1e-3, 1.0, 3.0])
+def test_integers_keep_one_scale_whatever_the_first_slice(factor, limits):
+    exam = small_exam(repetitions=2, signal_change=(1.0, 1.5))
+    scan = dimmed(scan_of(exam), factor)
+    scan = scan if limits else with_header(scan, "<slice>.*?</slice>", "")
+    floats, integers = (
+        np.array([image.data for image in images_of(exam, scan, output_type=kind, **QUICK)])
+        for kind in ("float32", "uint16")
+    )
+    assert integers.dtype == np.uint16
+    assert 2048 <= integers.max() < 4095
+    assert np.abs(integers - floats * (integers.max() / floats.max())).max() <= 1
+
+
+@pytest.mark.parametrize("scale", ["auto", 1000])
+def test_images_that_wait_for_their_scale_survive_a_later_error(scale):
+    exam = small_exam(slices=3, thickness_mm=8.0)
+
+    def messages():
+        yield from scan_of(exam).messages[:-1]
+        raise InputError("cut")
+
+    settings = settings_of(output_type="int16", output_scale=scale, **QUICK)
+    results = run_chain(parse_header(scan_of(exam).header), messages(), settings, Site(maps=calibration_of(exam)))
+    assert [next(results).data.dtype for _ in range(2)] == [np.int16] * 2
+    with pytest.raises(InputError, match="cut"):
+        next(results)
+
+
+def test_a_given_scale_is_used_and_clipping_is_reported(exam, caplog):
+    floats = offline(exam)[0].data
+    scale = 8000 / floats.max()
+    image = images_of(exam, scan_of(exam), output_type="int16", output_scale=scale, **QUICK)[0]
+    assert np.abs(image.data - np.minimum(floats * scale, 4095)).max() <= 0.51
+    assert "lower output_scale" in caplog.text
+
+
+def test_integer_phase_and_b0_rescale_to_their_units(exam):
+    options = {"output_phase": True, "output_maps": True} | QUICK
+    floats, integers = (images_of(exam, scan_of(exam), output_type=kind, **options) for kind in ("float32", "uint16"))
+    for exact, stored in zip(floats[1:4], integers[1:4], strict=True):
+        slope, intercept = float(stored.meta.get("RescaleSlope", 1)), float(stored.meta.get("RescaleIntercept", 0))
+        assert np.abs(stored.data * slope + intercept - exact.data).max() <= min(slope * 1.01, 0.51)
+        assert "Quantitative" in stored.meta["DataRole"]
+
+
+def test_images_carry_what_scanners_expect(exam):
+    first, second = images_of(exam, scan_of(exam), output_type="uint16", delay_us=1.5, **QUICK)
+    assert (first.image_index, second.image_index, first.image_type) == (1, 2, 1)
+    expected = {"DataRole": "Image", "Keep_image_geometry": "1", "WindowWidth": "2048", "nfsense_delay_us": "1.5"}
+    assert {name: first.meta[name] for name in expected} == expected
+    assert all(first.meta.values())  # Gadgetron refuses an empty one
+
+
+def test_complex_integers_are_refused(exam):
+    with pytest.raises(InputError, match="output_type"):
+        images_of(exam, scan_of(exam), output="complex", output_type="int16")
