@@ -19,6 +19,7 @@ from gadgets.settings import Settings
 from gadgets.simulation import DEMO, Exam, operator_sum
 from gadgets.simulation.picture import draw_panels
 from gadgets.stages.site import Site
+from gadgets.stages.solvers import LocalSolvers
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 @with_settings
 def command(folder: Path, settings: Settings) -> None:
     """Simulate a head exam, reconstruct it, and draw the result."""
+    LocalSolvers().require(settings)
     exam = Exam(DEMO, summation=operator_sum)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)

@@ -108,10 +108,16 @@ class Exam:
         return truth.inside(self.protocol, self.subject, grid or self.grids[0])
 
     def matched(self, voxels: np.ndarray, grid: Grid | None = None) -> np.ndarray:
-        """The magnitude of `voxels` (slice, phase, read), times the smooth gain that brings it closest to the truth."""
-        expected = self.truth(grid)
+        """The magnitude of `voxels` (slice, phase, read), times the smooth gain that brings it closest to the truth.
+
+        Calibrated maps leave the coils' shading in an image and true ones do not, so both are tried.
+        """
+        expected, region = self.truth(grid), self.inside(grid)
         magnitude = np.abs(voxels).astype(float).reshape(expected.shape)
-        return magnitude * truth.smooth_gain(magnitude, expected, self.inside(grid))
+        tried = [
+            image * truth.smooth_gain(image, expected, region) for image in (magnitude, magnitude / self._shading(grid))
+        ]
+        return min(tried, key=lambda image: float(np.linalg.norm((image - expected)[region])))
 
     def array_nrmse(self, voxels: np.ndarray, grid: Grid | None = None) -> float:
         """The relative L2 error of `matched` inside the subject; infinite if the grid misses it or a voxel is NaN."""
@@ -124,6 +130,14 @@ class Exam:
     def nrmse(self, image: ismrmrd.Image) -> float:
         """`array_nrmse` where the image's own header says that its voxels are."""
         return self.array_nrmse(image.data[0], image_grid(image))
+
+    def _shading(self, grid: Grid | None) -> np.ndarray:
+        """The root sum of squares of the whitened sensitivities: (slice, phase, read)."""
+        sensitivities = self.true_maps(grid).sensitivities
+        if self._mixing.any() and self.protocol.noise_scans != "neither":
+            whitener = np.linalg.inv(self._mixing)
+            sensitivities = np.tensordot(whitener if self.protocol.sign > 0 else whitener.conj(), sensitivities, 1)
+        return np.linalg.norm(sensitivities, axis=0)
 
     def _prescan_messages(self) -> Iterator[Message]:
         receiver = Receiver(self.protocol, self._mixing, _PRESCAN)
