@@ -11,13 +11,19 @@ class FieldSettings:
     traj_unit: Literal["normalized", "cycles/fov", "1/m", "rad/m"] | None = setting(
         None, "The unit of a plain `traj`; `normalized` spans ±0.5. `auto` takes the only one that fits the matrix."
     )
-    traj_layout: Literal["plain", "in_plane", "k0_first", "k0_fourth", "rotated"] | None = setting(
-        None, "What the columns of `traj` are. Giving it also takes the terms from `traj` rather than from waveforms."
+    traj_layout: Literal["plain", "in_plane", "plain_k0", "k0_first", "k0_fourth", "time_fourth", "rotated"] | None = (
+        setting(
+            None,
+            "What the columns of `traj` are. Giving it also takes the terms from `traj` rather than from waveforms.",
+        )
     )
     fov_shift: tuple[Literal["read", "phase", "slice", "all", "off"], ...] | None = setting(
         None,
         "The axes along which the scanner has demodulated the data to `position`. `auto` is `all` for a plain "
         "`traj`, and otherwise what the header says.",
+    )
+    fov_shift_delay_us: float = setting(
+        0.0, "The scanner demodulated the sample at t by the nominal `traj` of t + this.", within=(-100, 100)
     )
     axis_map: tuple[Literal["x", "y", "z", "-x", "-y", "-z"], ...] = setting(
         ("x", "y", "z"),
@@ -31,5 +37,7 @@ class FieldSettings:
         "on", "The term of order 0. `off` suits data whose scanner has already compensated its B0 eddy currents."
     )
     max_order: int = setting(
-        3, "The highest order of the terms used. The concomitant terms are of order 2.", within=(1, 3)
+        3,
+        "The highest order of the terms used, and of a fit to probes. The concomitant terms are of order 2.",
+        within=(1, 3),
     )

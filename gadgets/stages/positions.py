@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.mrd.header import Header
+from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Message
 from gadgets.settings import Settings
 from nfsense_core.errors import InputError
@@ -19,10 +20,15 @@ UNDONE_SHIFTS = "undoFieldOfViewShifts"  # written only by the Skope converter t
 _LARGEST_OFFSET_M = 1.0
 
 
-def is_monitored(header: Header) -> bool:
+def is_camera_export(header: Header) -> bool:
     """Whether a field camera's software wrote the file, which may then follow other conventions."""
     places = [header.parameters, *(encoding.description for encoding in header.encodings)]
-    return any(MONITORING_VENDOR in parameters.texts for parameters in places)
+    return UNDONE_SHIFTS in header.parameters.texts or any(MONITORING_VENDOR in place.texts for place in places)
+
+
+def is_sync_shot(acquisition: Acquisition) -> bool:
+    """As Skope's converter flags the shots in which the camera transmits to the coils. Others use the flag freely."""
+    return bool(acquisition.head.is_flag_set(ismrmrd.ACQ_USER1))
 
 
 def scanner_rotation(header: Header, settings: Settings, *, needed: bool) -> np.ndarray:
@@ -39,9 +45,13 @@ def scanner_rotation(header: Header, settings: Settings, *, needed: bool) -> np.
 
 
 def in_patient_frame(messages: Iterable[Message], header: Header, settings: Settings) -> Iterator[Message]:
+    """Synchronisation shots, which lie nowhere, are dropped."""
     frame: str | None = settings.position_frame
+    has_sync_shots = is_camera_export(header)
     for message in messages:
         if isinstance(message, Acquisition):
+            if has_sync_shots and is_sync_shot(message):
+                continue
             frame = frame or _settled_frame(header, message)
             if frame != "patient_mm":
                 message = _converted(message, frame, scanner_rotation(header, settings, needed=True))
@@ -49,10 +59,9 @@ def in_patient_frame(messages: Iterable[Message], header: Header, settings: Sett
 
 
 def _settled_frame(header: Header, first: Acquisition) -> str:
-    converter_shows = UNDONE_SHIFTS in header.parameters.texts
-    if not (is_monitored(header) or converter_shows) or np.linalg.norm(first.head.position) > _LARGEST_OFFSET_M:
+    if not is_camera_export(header) or np.linalg.norm(first.head.position) > _LARGEST_OFFSET_M:
         return "patient_mm"
-    if converter_shows:
+    if UNDONE_SHIFTS in header.parameters.texts:
         log.info("Skope's converter wrote this file; reading its positions in metres and scanner axes.")
         return "scanner_m"
     raise InputError(

@@ -40,6 +40,15 @@ class Track:
         row_starts = np.arange(len(place) + 1) * taps
         return csr_array((weights.T.ravel(), columns, row_starts), (len(place), len(self.values))) @ self.values
 
+    def shifted(self, delay_s: float) -> np.ndarray:
+        """The values (samples, channels) at each sample's time plus `delay_s`; past the ends they go on straight."""
+        times_s = self.start_s + np.arange(len(self.values)) * self.step_s + delay_s
+        inside_s = np.clip(times_s, self.start_s, self.end_s)
+        if len(self.values) < 2:
+            return self.values
+        steps = self.values[1] - self.values[0] if delay_s < 0 else self.values[-1] - self.values[-2]
+        return self.at(inside_s) + np.outer((times_s - inside_s) / self.step_s, steps)
+
 
 def samples_until(start_s: float, step_s: float, time_s: float) -> int:
     """How many samples a track needs to cover `time_s`."""

@@ -19,6 +19,7 @@ class Camera:
     waveform_id: int
     first_sample_s: float  # from the readout's first sample
     overhang_s: float  # how far past the readout's end the terms may be read
+    companion: "Camera | None" = None  # a second waveform that each readout has
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Recordings:
     def __init__(self, camera: Camera | None) -> None:
         self.nbytes = 0
         self._camera = camera
+        self._cameras = {each.waveform_id: each for each in (camera, camera and camera.companion) if each}
         self._held: dict[int, _Recording] = {}
         self._unmatched: dict[int, _Recording] = {}  # those whose counter no acquisition has had, oldest first
         self._expected: set[int] = set()
@@ -39,11 +41,11 @@ class Recordings:
         self._acquisitions = 0
         self._latest_acquisition = -1
         self._counters_rise = True
-        self._latest_waveform: int | None = None
+        self._latest: dict[int, int] = {}  # the counter of the latest waveform with each id
 
     def add(self, waveform: Waveform) -> list[int]:
         """Hold a waveform, if it is the camera's. Returns the counters whose recordings may now be in."""
-        if self._camera is None or waveform.head.waveform_id != self._camera.waveform_id:
+        if waveform.head.waveform_id not in self._cameras:
             return []
         counter = waveform.head.scan_counter
         if counter not in self._held:
@@ -51,7 +53,8 @@ class Recordings:
             self._match(counter)
         self._held[counter].parts.append(waveform)
         self.nbytes += waveform.nbytes
-        previous, self._latest_waveform = self._latest_waveform, counter
+        previous = self._latest.get(waveform.head.waveform_id)
+        self._latest[waveform.head.waveform_id] = counter
         return [counter] if previous is None else [previous, counter]
 
     def expect(self, counter: int) -> None:
@@ -76,16 +79,17 @@ class Recordings:
 
     def is_in(self, counter: int, end_s: float) -> bool:
         """Whether no part that may still come would change the terms of a readout that lasts until `end_s`."""
-        if self._camera is None:
-            return True
-        parts = self.parts(counter)
+        return all(self._is_whole(camera, counter, end_s) for camera in self._cameras.values())
+
+    def _is_whole(self, camera: Camera, counter: int, end_s: float) -> bool:
+        parts = [part for part in self.parts(counter) if part.head.waveform_id == camera.waveform_id]
         if not parts:
             return False
         step_s = parts[0].head.sample_time_us * 1e-6
         if not 0 < step_s < math.inf:
             return True  # no further part can mend that
-        overhang_s = self._camera.overhang_s if counter == self._latest_waveform else 0.0
-        needed = samples_until(self._camera.first_sample_s, step_s, end_s + overhang_s)
+        overhang_s = camera.overhang_s if counter == self._latest.get(camera.waveform_id) else 0.0
+        needed = samples_until(camera.first_sample_s, step_s, end_s + overhang_s)
         return sum(part.head.number_of_samples for part in parts) >= needed
 
     def parts(self, counter: int) -> tuple[Waveform, ...]:

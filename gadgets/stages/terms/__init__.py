@@ -2,6 +2,7 @@
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
+from gadgets.stages.terms.eddy_currents import ECC_WAVEFORM, Compensated
 from gadgets.stages.terms.source import TermSource
 from gadgets.stages.terms.traj import TrajSource
 from gadgets.stages.terms.waveforms import WaveformSource, field_entry
@@ -9,4 +10,6 @@ from gadgets.stages.terms.waveforms import WaveformSource, field_entry
 
 def term_source(header: Header, settings: Settings) -> TermSource:
     entry = field_entry(header) if settings.traj_layout is None else None
-    return TrajSource(header, settings) if entry is None else WaveformSource(entry, header, settings)
+    source: TermSource = TrajSource(header, settings) if entry is None else WaveformSource(entry, header, settings)
+    compensation = next((entry for entry in header.waveforms if entry.name == ECC_WAVEFORM), None)
+    return source if compensation is None or settings.k0 == "off" else Compensated(source, compensation)

@@ -12,6 +12,7 @@ from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.geometry import grid_of
 from gadgets.stages.terms.source import Fields, TermSource
+from nfsense_core.fields.basis import LINEAR
 from nfsense_core.fields.layout import up_to_order
 from nfsense_core.fields.timing import Track, sample_tracks
 from nfsense_core.grid import Grid
@@ -21,7 +22,7 @@ from nfsense_core.shots import Shots
 @dataclass(frozen=True, eq=False)
 class EncodedShot:
     times_s: np.ndarray  # (samples,)
-    data: np.ndarray  # (samples, channels), for exp(+i·phase), with no demodulation left
+    data: np.ndarray  # (samples, channels), for exp(+i·phase)
     tracks: Sequence[Track]
 
 
@@ -71,12 +72,15 @@ def _shot(readout: Readout, fields: Fields, phase_sign: int, settings: Settings)
         np.conjugate(data, out=data)
     if fields.removed_phase is not None:
         data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]
-    tracks = [replace(track, values=_used(track.values, settings)) for track in fields.tracks]
-    return EncodedShot(readout.times_s(), data, tracks)
+    tracks = [replace(track, values=_used(track.values, fields.demodulated_to_m, settings)) for track in fields.tracks]
+    return EncodedShot(readout.times_s() if fields.times_s is None else fields.times_s, data, tracks)
 
 
-def _used(terms: np.ndarray, settings: Settings) -> np.ndarray:
+def _used(terms: np.ndarray, demodulated_to_m: np.ndarray | None, settings: Settings) -> np.ndarray:
     terms = up_to_order(terms, settings.max_order)
-    if settings.k0 == "on":
+    if settings.k0 == "on" and demodulated_to_m is None:
         return terms
-    return np.column_stack([terms[:, 0] * (-1 if settings.k0 == "negated" else 0), terms[:, 1:]])
+    k0 = terms[:, 0] * {"on": 1, "off": 0, "negated": -1}[settings.k0]
+    if demodulated_to_m is not None:
+        k0 -= terms[:, LINEAR] @ demodulated_to_m  # in the terms and not the data, so that a delay moves it along
+    return np.column_stack([k0, terms[:, 1:]])

@@ -1,7 +1,6 @@
 """A plain `traj`: k along read, phase and slice, in a unit that MRD leaves open."""
 
 import logging
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,7 +20,6 @@ log = logging.getLogger(__name__)
 _UNITS = ("normalized", "cycles/fov", "1/m", "rad/m")
 _FITS = (0.6, 1.5)  # the trajectory's reach, as a share of the matrix's; overshoot is normal
 _FITS_THROUGH = (0.3, 1.5)  # few partitions make the reach coarse
-_AXES = ("read", "phase", "slice")
 
 
 class PlainTraj:
@@ -104,15 +102,3 @@ class PlainTraj:
             )
         depth_m = fov_m(frame.encoding.encoded, self._settings)[0]
         return 2 * np.pi * (readout.head.idx.kspace_encode_step_2 - partitions.center) / depth_m
-
-
-def shifted_axes(settings: Settings, *, default: bool) -> Sequence[str]:
-    """The axes along which the data are demodulated to `position`; all or none by `default`."""
-    named = settings.fov_shift or ("all" if default else "off",)
-    return _AXES if "all" in named else [axis for axis in _AXES if axis in named]
-
-
-def shift_phase(k: np.ndarray, grid: Grid, axes: Sequence[str]) -> np.ndarray:
-    """The phase (samples,) that demodulation along `axes` has removed, for k (samples, 3) in the grid's frame."""
-    directions = np.array([grid.axes[2 - _AXES.index(axis)] for axis in axes]).reshape(-1, 3)
-    return k @ (directions.T @ (directions @ grid.centre_m))

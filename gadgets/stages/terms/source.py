@@ -9,6 +9,7 @@ import numpy as np
 from gadgets.mrd.header import Parameters
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
+from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import ALL_TERMS, TERM_COUNTS
@@ -23,6 +24,8 @@ class Fields:
 
     tracks: Sequence[Track]  # of 4, 9, 16 or 20 terms along the scanner's axes, on the readout's clock
     removed_phase: np.ndarray | None = None  # (samples,), rad: what the scanner has demodulated from the data
+    demodulated_to_m: np.ndarray | None = None  # (3,): the data lack the phase that the linear terms give this point
+    times_s: np.ndarray | None = None  # (samples,), where the source knows them better than the readout does
 
 
 class TermSource(Protocol):
@@ -73,3 +76,19 @@ def along_slice_axes(k: np.ndarray, settings: Settings, *, has_depth: bool) -> n
     if not (has_depth or mapping[2, 2]):
         raise InputError("This traj lies in the plane of the slice, so its axis_map must end in z, as +y,-x,+z does.")
     return k @ mapping
+
+
+def tracks_of(readout: Readout, terms: np.ndarray) -> list[Track]:
+    """The terms (samples, terms) of a readout, as one track for each stretch without a gap."""
+    tracks: list[Track] = []
+    row = 0
+    for piece in readout.pieces:
+        times = piece.times_s
+        end = row + len(times)
+        last = tracks[-1] if tracks else None
+        if last and last.step_s == piece.dwell_s and abs(times[0] - last.end_s - last.step_s) < 1e-3 * last.step_s:
+            tracks[-1] = Track(last.start_s, last.step_s, terms[row - len(last.values) : end])
+        else:
+            tracks.append(Track(times[0], piece.dwell_s, terms[row:end]))
+        row = end
+    return tracks

@@ -9,11 +9,12 @@ from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.positions import UNDONE_SHIFTS, is_monitored, scanner_rotation
-from gadgets.stages.terms.plain import PlainTraj, shift_phase, shifted_axes
-from gadgets.stages.terms.source import Fields, along_slice_axes, flagged_terms, in_radians, present_terms
+from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, scanner_rotation
+from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, demodulation_point, is_off_centre, shifted_axes
+from gadgets.stages.terms.plain import PlainTraj
+from gadgets.stages.terms.source import Fields, along_slice_axes, flagged_terms, in_radians, present_terms, tracks_of
 from nfsense_core.errors import InputError
-from nfsense_core.fields.basis import LINEAR
+from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR
 from nfsense_core.fields.frames import mapped_from_scanner
 from nfsense_core.fields.layout import spread
 from nfsense_core.fields.timing import Track
@@ -21,10 +22,10 @@ from nfsense_core.grid import Grid
 
 NO_TERMS = (
     "It has no field terms: its acquisitions have no trajectory (traj), and the header describes no field waveform. "
-    "Add the trajectory or the camera's recording to the file."
+    "Add the trajectory to the file, or give the camera's files with --camera."
 )
-_PLAIN_LAYOUTS = ("plain", "in_plane")
-_NO_OFFSET_M = 1e-5
+_PLAIN_LAYOUTS = ("plain", "in_plane", "plain_k0")
+_WITH_CONCOMITANT = {8: 4, 13: 9}  # column counts, and how many of them are harmonics
 
 
 class TrajSource:
@@ -69,51 +70,72 @@ class TrajSource:
         return "plain"
 
     def _read_plain(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
-        k = self._plain.k(image, grid, readout, readout.traj())
+        columns = readout.traj()
+        terms = spread(self._plain.k(image, grid, readout, columns), (1, 2, 3))
+        if self._settings.traj_layout == "plain_k0":
+            terms[:, 0] = in_radians(_fourth(columns, "plain_k0"), self._settings)
         self._description = f"plain traj in {self._plain.unit}, first order"
-        removed = shift_phase(k, grid, shifted_axes(self._settings, default=True))
-        return Fields(_tracks(readout, spread(k, (1, 2, 3))), removed)
+        point_m = demodulation_point(grid, shifted_axes(self._settings, default=True))
+        return Fields(tracks_of(readout, terms), demodulated_to_m=point_m)
 
     def _read_described(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
         layout, columns = self._layout(image.frame), readout.traj()
-        present = present_terms(flagged_terms(image.frame.encoding.description), columns.shape[1], "The traj")
+        present = _columns_terms(layout, flagged_terms(image.frame.encoding.description), columns.shape[1])
         terms = in_radians(spread(columns, present), self._settings)
-        if layout == "k0_fourth":
-            terms[:, :4] = terms[:, [3, 0, 1, 2]]
-        elif layout == "rotated":
-            if max(present) > 3:
-                raise InputError("A rotated traj can hold only k0 and the first order. Export it in scanner axes.")
+        if layout == "rotated":
             logical = along_slice_axes(terms[:, LINEAR], self._settings, has_depth=True)
             terms[:, LINEAR] = logical @ np.array(grid.axes)[::-1]
         self._description = f"traj of {len(present)} terms, laid out as {layout}"
+        self._check_shift_is_known(image.frame)
         # No nominal trajectory comes with these layouts, so the measured one stands in for it.
-        axes = shifted_axes(self._settings, default=self._shift_is_in_data(image.frame, grid))
-        return Fields(_tracks(readout, terms), shift_phase(terms[:, LINEAR], grid, axes) if axes else None)
+        point_m = demodulation_point(grid, shifted_axes(self._settings, default=False))
+        if layout != "time_fourth":
+            return Fields(tracks_of(readout, terms), demodulated_to_m=point_m)
+        terms[:, 0] = 0
+        times_s = _times_s(_fourth(columns, layout), readout)
+        return Fields(_tracks_at(times_s, terms), demodulated_to_m=point_m, times_s=times_s)
 
-    def _shift_is_in_data(self, frame: Frame, grid: Grid) -> bool:
-        if self._settings.fov_shift or not is_monitored(self._header):
-            return False
-        encoded_axes = np.array(grid.axes)[0 if frame.is_volume else 1 :]
-        centred = np.abs(encoded_axes @ grid.centre_m).max() < _NO_OFFSET_M
-        if centred or self._header.parameters.integer(UNDONE_SHIFTS) == 1:
-            return False
+    def _check_shift_is_known(self, frame: Frame) -> None:
+        settled = self._settings.fov_shift or self._header.parameters.integer(UNDONE_SHIFTS) == 1
+        if not settled and is_camera_export(self._header) and is_off_centre(frame.head, self._header):
+            raise InputError(UNKNOWN_SHIFT)
+
+
+def _columns_terms(layout: str, flagged: list[int] | None, columns: int) -> list[int]:
+    """The term in each column. Exports leave out the orders that were not measured."""
+    if flagged is None and columns in _WITH_CONCOMITANT:
+        flagged = [*range(_WITH_CONCOMITANT[columns]), *range(HARMONICS, ALL_TERMS)]
+    if layout == "rotated" and columns == 3 and len(flagged or ()) != 3:
+        flagged = [1, 2, 3]
+    present = present_terms(flagged, columns, "The traj")
+    if layout == "rotated" and max(present) > 3:
+        raise InputError("A rotated traj can hold only k0 and the first order. Export it in scanner axes.")
+    return sorted(present, key=lambda term: term or 3.5) if layout.endswith("_fourth") else present
+
+
+def _fourth(columns: np.ndarray, layout: str) -> np.ndarray:
+    if columns.shape[1] < 4:
+        raise InputError(f"The traj has {columns.shape[1]} columns, too few for {layout}. Set another traj_layout.")
+    return columns[:, 3].astype(np.float64)
+
+
+def _times_s(column: np.ndarray, readout: Readout) -> np.ndarray:
+    """A column of times in s, on the readout's clock."""
+    steps, first = np.diff(column), readout.pieces[0]
+    if not (len(steps) and (steps > 0).all() and 0.5 < np.median(steps) / first.dwell_s < 2):
         raise InputError(
-            "A field camera's software wrote this off-centre scan, and may have left the scanner's demodulation in "
-            "the data. Set fov_shift=read,phase if it did (Skope's converter does for spirals), or fov_shift=off."
+            "The fourth traj column does not rise by about a dwell time a sample, so it is not the time in seconds. "
+            "If it is k0, set traj_layout=k0_fourth."
         )
+    return column - column[0] + first.times_s[0]
 
 
-def _tracks(readout: Readout, terms: np.ndarray) -> list[Track]:
-    """The terms (samples, terms) of a readout, as one track for each stretch without a gap."""
-    tracks: list[Track] = []
-    row = 0
-    for piece in readout.pieces:
-        times = piece.times_s
-        end = row + len(times)
-        last = tracks[-1] if tracks else None
-        if last and last.step_s == piece.dwell_s and abs(times[0] - last.end_s - last.step_s) < 1e-3 * last.step_s:
-            tracks[-1] = Track(last.start_s, last.step_s, terms[row - len(last.values) : end])
-        else:
-            tracks.append(Track(times[0], piece.dwell_s, terms[row:end]))
-        row = end
-    return tracks
+def _tracks_at(times_s: np.ndarray, terms: np.ndarray) -> list[Track]:
+    """One track for each stretch of even steps."""
+    steps = np.diff(times_s)
+    usual_s = float(np.median(steps))
+    starts = np.flatnonzero(np.abs(steps / usual_s - 1) > 0.02) + 1
+    return [
+        Track(times[0], np.ptp(times) / (len(times) - 1) if len(times) > 1 else usual_s, values)
+        for times, values in zip(np.split(times_s, starts), np.split(terms, starts), strict=True)
+    ]

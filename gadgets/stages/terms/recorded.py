@@ -1,0 +1,56 @@
+"""A readout's recording, from the waveforms that a header entry describes."""
+
+import math
+
+import numpy as np
+
+from gadgets.mrd.header import WaveformEntry
+from gadgets.mrd.messages import FIRST_CUSTOM_WAVEFORM_ID
+from gadgets.stages.failure import ImageError
+from gadgets.stages.gather.readouts import Readout
+from gadgets.stages.gather.recordings import Camera
+from nfsense_core.errors import InputError
+from nfsense_core.fields.timing import Track, samples_until
+
+
+class Recorded:
+    def __init__(self, entry: WaveformEntry, delay_range_s: tuple[float, float], holds: str) -> None:
+        """`holds` says in errors what the waveforms are."""
+        waveform_id = entry.parameters.integer("waveformId")
+        if waveform_id is None or waveform_id < FIRST_CUSTOM_WAVEFORM_ID:
+            raise InputError(
+                f"The header's {entry.name} entry has the waveformId {waveform_id}. "
+                f"Give it the id of its waveforms, {FIRST_CUSTOM_WAVEFORM_ID} or more, where the file is written."
+            )
+        first_sample_s = (entry.parameters.number("firstSample_us") or 0.0) * 1e-6
+        self.camera = Camera(waveform_id, first_sample_s, max(0.0, delay_range_s[1]))
+        self._delays_s, self._holds = (0.0, *delay_range_s), holds
+
+    def of(self, readout: Readout) -> Track:
+        """Its channels, in float32 and on the readout's clock."""
+        camera = self.camera
+        parts = [part for part in readout.recording if part.head.waveform_id == camera.waveform_id]
+        which = f"id {camera.waveform_id} and scan_counter {readout.counter}"
+        if not parts:
+            raise ImageError(
+                f"It has no {self._holds}: no waveform came with the {which}. Send the waveforms with the "
+                "scan (client.py needs -w, and Gadgetron a WaveformReader)."
+            )
+        step_s = parts[0].head.sample_time_us * 1e-6
+        if not 0 < step_s < math.inf or len({(part.head.sample_time_us, part.head.channels) for part in parts}) > 1:
+            raise ImageError(
+                f"The waveforms with the {which} need one positive sample_time_us and one channel count. "
+                "Correct them where they are written."
+            )
+        # Cut to what is needed, so that parts which may or may not have come by now make no difference.
+        needed = samples_until(camera.first_sample_s, step_s, readout.end_s + camera.overhang_s)
+        channels = np.concatenate([part.data for part in parts], axis=1)[:, :needed].view(np.float32)
+        track = Track(camera.first_sample_s, step_s, channels.T)
+        span_s = np.array([readout.pieces[0].times_s[0], readout.end_s])
+        if not np.any([track.covers(span_s + delay_s) for delay_s in self._delays_s], axis=0).all():
+            raise ImageError(
+                f"The recording with the {which} runs from {track.start_s * 1e3:.3f} to {track.end_s * 1e3:.3f} ms, "
+                f"but its readout from {span_s[0] * 1e3:.3f} to {span_s[1] * 1e3:.3f} ms. "
+                "Record for longer, or correct firstSample_us."
+            )
+        return track
