@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from gadgets.cli.camera import with_camera
 from gadgets.cli.console import printable
 from gadgets.cli.options import FILE, CommandWithSettings, with_settings
 from gadgets.cli.progress import Progress
@@ -13,11 +14,12 @@ from gadgets.settings import Settings
 
 @click.command("inspect", cls=CommandWithSettings)
 @click.argument("file", type=FILE)
+@with_camera
 @with_settings
-def command(file: Path, settings: Settings) -> None:
+def command(file: Path, camera: Path | None, settings: Settings) -> None:
     """Tell what a file holds, how it will be read, and what is missing."""
     with Progress() as progress:
-        found = inspect_file(file, settings, progress)
+        found = inspect_file(file, settings, progress, camera)
     _section("Holds", found.holds)
     _section("Read as", found.read_as)
     _section("Missing or wrong", [("-", obstacle) for obstacle in found.obstacles])

@@ -8,6 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.calibration import Calibration
+from gadgets.camera.names import is_camera_path
+from gadgets.camera.skope import open_camera
+from gadgets.camera.summary import camera_facts
+from gadgets.hosts.monitored import open_scan
 from gadgets.hosts.replay import calibrate_file, is_maps_file, open_data, read_maps
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message
@@ -16,7 +20,7 @@ from gadgets.stages.calibrate import NO_DATA, imaging_data, is_calibration_line,
 from gadgets.stages.failure import Failure
 from gadgets.stages.gather import gather
 from gadgets.stages.noise import NoiseScans, take_noise
-from gadgets.stages.positions import in_patient_frame
+from gadgets.stages.positions import in_patient_frame, is_camera_export, is_sync_shot
 from gadgets.stages.site import Observer
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import Encoded, attach_terms
@@ -42,8 +46,12 @@ class Inspection:
             self.obstacles.append(str(error))
 
 
-def inspect_file(path: Path, settings: Settings, observer: Observer) -> Inspection:
+def inspect_file(path: Path, settings: Settings, observer: Observer, camera: Path | None = None) -> Inspection:
     found = Inspection()
+    if is_camera_path(path):
+        found.holds = camera_facts(open_camera(path))
+        found.verdict = "A camera's recording: give it to `nfsense recon` with --camera."
+        return found
     if is_maps_file(path):
         maps = read_maps(path, settings)
         if isinstance(maps, Calibration):
@@ -60,8 +68,8 @@ def inspect_file(path: Path, settings: Settings, observer: Observer) -> Inspecti
     if census.calibration_lines:
         found.attempt(lambda: found.read_as.extend(_calibration_facts(calibrate_file(path, settings, observer))))
     if census.imaging:
-        found.obstacles += census.obstacles()
-        found.attempt(lambda: _read_scan(path, settings, census.imaging.most_common(1)[0][0], found))
+        found.obstacles += [] if camera else census.obstacles()
+        found.attempt(lambda: _read_scan(path, camera, settings, census.imaging.most_common(1)[0][0], found))
     elif not census.calibration_lines:
         found.obstacles.append(NO_DATA)
     found.obstacles = list(dict.fromkeys(found.obstacles))
@@ -98,6 +106,8 @@ class _Census:
             return f"Waveform {head.waveform_id}", shape
         if message.has(Flag.NOISE):
             return "Noise scans", shape
+        if is_sync_shot(message) and is_camera_export(self._header):
+            return "Synchronisation shots", shape
         if not message.has(Flag.NOT_IMAGING):
             if is_calibration_line(self._header, message, self._settings):
                 self.calibration_lines += 1
@@ -109,8 +119,8 @@ class _Census:
         return "Other acquisitions", shape
 
 
-def _read_scan(path: Path, settings: Settings, coils: int, found: Inspection) -> None:
-    with open_data(path, settings) as file:
+def _read_scan(path: Path, camera: Path | None, settings: Settings, coils: int, found: Inspection) -> None:
+    with open_scan(path, camera, settings) as file:
         header, source = file.header, term_source(file.header, settings)
         sign = settings.phase_sign or header.declared_phase_sign or header.vendor_phase_sign
         found.read_as.append(("Phase sign", f"{sign:+}"))
