@@ -8,11 +8,13 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Message
 from gadgets.settings import Settings
-from gadgets.stages.calibrate import calibrate
+from gadgets.stages.calibrate import CalibratedScan, calibrate
+from gadgets.stages.delay import with_delay
 from gadgets.stages.failure import Failure
 from gadgets.stages.gather import gather
 from gadgets.stages.images import make_images
 from gadgets.stages.map_sources import map_source
+from gadgets.stages.misfit import warn_of_misfit
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.prepare import prepare
@@ -37,24 +39,31 @@ def run_chain(
     Raises:
         InputError: for what spoils the whole stream. What spoils one image comes as a Failure.
     """
+    site.solvers.require(settings)
     scan = open_stream(header, messages, settings, site)
     if isinstance(scan, Scan):
-        solved = solve_images(scan.tasks, header, settings, site.observer)
-        yield from make_images(solved, scan.phase_sign, settings, site.observer)
+        solved = solve_images(scan.tasks, header, settings, site.observer, site.solvers)
+        yield from make_images(warn_of_misfit(solved), scan.phase_sign, settings, site.observer)
 
 
 def open_stream(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration | Scan:
     """The stages before the solver."""
     noise = NoiseScans()
-    messages = take_noise(messages, noise)
-    messages = in_patient_frame(messages, header, settings)
-    scan = calibrate(messages, header, settings, noise, site)
+    scan = read_until_maps(header, messages, settings, noise, site)
     if isinstance(scan, Calibration):
         return scan
     maps, terms = map_source(scan.maps, header, settings), term_source(header, settings)
     gathered = gather(scan.messages, header, settings, terms.camera)
     encoded = attach_terms(gathered, terms, maps.phase_sign, settings)
-    return Scan(prepare(encoded, maps, noise, settings), maps.phase_sign)
+    return Scan(with_delay(prepare(encoded, maps, noise, settings), settings), maps.phase_sign)
+
+
+def read_until_maps(
+    header: Header, messages: Iterable[Message], settings: Settings, noise: NoiseScans, site: Site
+) -> Calibration | CalibratedScan:
+    messages = take_noise(messages, noise)
+    messages = in_patient_frame(messages, header, settings)
+    return calibrate(messages, header, settings, noise, site)
 
 
 def run_calibration(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration:

@@ -1,0 +1,84 @@
+"""`delay_us=auto`: hold the first images back until one of them has shown the delay, and give it to all."""
+
+import logging
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from gadgets.settings import Settings
+from gadgets.stages.failure import Failure
+from gadgets.stages.frame import Frame
+from gadgets.stages.task import Task
+from nfsense_core.diagnosis.delay import DelaySurvey, survey_delays
+
+log = logging.getLogger(__name__)
+
+_AMPLE_CONTRAST = 4.0  # with less, as in a slice that only grazes the subject, the next ones get their turn
+_MOST_SURVEYS = 3
+_MOST_HELD = 64
+_LEAST_COVERED = 0.5
+_EDGE_S = 0.5e-6
+
+
+def with_delay(tasks: Iterable[Task | Failure], settings: Settings) -> Iterator[Task | Failure]:
+    rest = iter(tasks)
+    if settings.delay_us is not None:
+        yield from rest
+        return
+    held: deque[Task | Failure] = deque()
+    surveys = _surveys(_holding(rest, held, settings.resources.memory_bytes), settings)
+    delay_s = _decide(surveys, settings) if any(isinstance(task, Task) for task in held) else 0.0
+    del surveys
+    while task := held.popleft() if held else next(rest, None):
+        yield task if isinstance(task, Failure) else replace(task, delay_s=delay_s)
+
+
+def survey_task(task: Task, bounds_s: tuple[float, float], settings: Settings) -> DelaySurvey | None:
+    """None where there is nothing to judge by."""
+    if not task.has_signal() or task.share_covered(bounds_s) < _LEAST_COVERED:
+        return None
+    return survey_delays(task.covered_throughout(bounds_s).encoded.sampled, task.maps, bounds_s, settings.resources)
+
+
+def _holding(tasks: Iterator[Task | Failure], held: deque[Task | Failure], room_bytes: int) -> Iterator[Task]:
+    for task in tasks:
+        held.append(task)
+        if isinstance(task, Task):
+            yield task
+            room_bytes -= task.maps.sensitivities.nbytes + sum(shot.data.nbytes for shot in task.encoded.shots)
+        if room_bytes < 0 or len(held) >= _MOST_HELD:
+            return
+
+
+def _surveys(tasks: Iterator[Task], settings: Settings) -> dict[Frame, DelaySurvey]:
+    surveys: dict[Frame, DelaySurvey] = {}
+    for task in tasks:
+        if any(frame.series_key == task.frame.series_key for frame in surveys):
+            break  # a repetition shows nothing new
+        if survey := survey_task(task, settings.delay_range_s, settings):
+            surveys[task.frame] = survey
+            if survey.contrast >= _AMPLE_CONTRAST or len(surveys) == _MOST_SURVEYS:
+                break
+    return surveys
+
+
+def _decide(surveys: dict[Frame, DelaySurvey], settings: Settings) -> float:
+    low, high = settings.delay_range_s
+    searched = f"{low * 1e6:+g} to {high * 1e6:+g} µs"
+    frame = max(surveys, key=lambda frame: surveys[frame].contrast, default=None)
+    if frame is None or not surveys[frame].decides:
+        log.warning(
+            "The data cannot decide the delay: %s. Taking 0 µs. Run `nfsense check`, or set delay_us to a number.",
+            f"none from {searched} stands out" if surveys else "the first images have too little signal or terms",
+        )
+        return 0.0
+    # Rounded as it is logged, so that the number gives the same images again.
+    delay_us = round(surveys[frame].refined_s(settings.resources) * 1e6, 2) + 0.0
+    log.info("The delay is %+.2f µs, as estimated from %s.", delay_us, frame)
+    if not low + _EDGE_S < delay_us * 1e-6 < high - _EDGE_S:
+        log.warning(
+            "That delay is at the edge of the range searched, %s, so the true one may lie beyond it. "
+            "`nfsense check` searches further.",
+            searched,
+        )
+    return delay_us * 1e-6

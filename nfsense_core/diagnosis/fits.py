@@ -1,0 +1,18 @@
+"""Trial reconstructions, which can be compared since each takes a fixed number of iterations."""
+
+from nfsense_core.diagnosis.centre import Centre
+from nfsense_core.maps.maps import Maps
+from nfsense_core.resources import Resources
+from nfsense_core.shots import Shots
+from nfsense_core.solve.sense import SolverOptions, solve
+
+_ON_CENTRE = SolverOptions(iterations=6, engine="exact", kspace_filter=False)  # too small to repay any planning
+
+
+def misfit(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> float:
+    """The squared residual."""
+    return solve(shots, maps, options, resources).residual ** 2
+
+
+def centre_misfit(centre: Centre, shots: Shots, resources: Resources) -> float:
+    return misfit(centre.shots(shots), centre.maps, _ON_CENTRE, resources)
