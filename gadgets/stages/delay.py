@@ -33,13 +33,6 @@ def with_delay(tasks: Iterable[Task | Failure], settings: Settings) -> Iterator[
         yield task if isinstance(task, Failure) else replace(task, delay_s=delay_s)
 
 
-def survey_task(task: Task, bounds_s: tuple[float, float], settings: Settings) -> DelaySurvey | None:
-    """None where there is nothing to judge by."""
-    if not task.has_signal() or task.share_covered(bounds_s) < _LEAST_COVERED:
-        return None
-    return survey_delays(task.covered_throughout(bounds_s).encoded.sampled, task.maps, bounds_s, settings.resources)
-
-
 def _holding(tasks: Iterator[Task | Failure], held: deque[Task | Failure], room_bytes: int) -> Iterator[Task]:
     for task in tasks:
         held.append(task)
@@ -55,11 +48,19 @@ def _surveys(tasks: Iterator[Task], settings: Settings) -> dict[Frame, DelaySurv
     for task in tasks:
         if any(frame.series_key == task.frame.series_key for frame in surveys):
             break  # a repetition shows nothing new
-        if survey := survey_task(task, settings.delay_range_s, settings):
+        if survey := _survey(task, settings):
             surveys[task.frame] = survey
             if survey.contrast >= _AMPLE_CONTRAST or len(surveys) == _MOST_SURVEYS:
                 break
     return surveys
+
+
+def _survey(task: Task, settings: Settings) -> DelaySurvey | None:
+    """None where there is nothing to judge by."""
+    rows = task.rows_covered(settings.delay_range_s)
+    if not task.has_signal() or min(kept.mean() for kept in rows) < _LEAST_COVERED:
+        return None
+    return survey_delays(task.with_rows(rows).encoded.sampled, task.maps, settings.delay_range_s, settings.resources)
 
 
 def _decide(surveys: dict[Frame, DelaySurvey], settings: Settings) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gadgets.stages.frame import Frame
-from gadgets.stages.terms.encoded import Encoded, EncodedShot
+from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.diagnosis.noise_share import MOSTLY_NOISE, noise_share
 from nfsense_core.maps import Maps
 from nfsense_core.shots import Shots
@@ -33,24 +33,19 @@ class Task:
     def has_signal(self) -> bool:
         return bool(self.maps.sensitivities.any()) and self.noise_share() < MOSTLY_NOISE
 
-    def covered_throughout(self, delays_s: tuple[float, float]) -> "Task":
-        """With only the samples that have terms at every delay between these two, so that trials can be compared."""
-        shots = [_covered_throughout(shot, delays_s) for shot in self.encoded.shots]
+    def rows_covered(self, delays_s: tuple[float, float]) -> list[np.ndarray]:
+        """Which samples (samples,) of each shot have terms at every delay between these two."""
+        early, late = delays_s
+        return [
+            np.any([track.covers(shot.times_s + early) & track.covers(shot.times_s + late) for track in shot.tracks], 0)
+            for shot in self.encoded.shots
+        ]
+
+    def with_rows(self, rows: list[np.ndarray]) -> "Task":
+        """Trials can be compared only on the same samples."""
+        pairs = zip(self.encoded.shots, rows, strict=True)
+        shots = [replace(shot, times_s=shot.times_s[kept], data=shot.data[kept]) for shot, kept in pairs]
         return replace(self, encoded=replace(self.encoded, shots=shots))
-
-    def share_covered(self, delays_s: tuple[float, float]) -> float:
-        """The share of its samples that `covered_throughout` leaves to the shot that loses most."""
-        return min(float(_covered_rows(shot, delays_s).mean()) for shot in self.encoded.shots)
-
-
-def _covered_rows(shot: EncodedShot, delays_s: tuple[float, float]) -> np.ndarray:
-    earliest, latest = (shot.times_s + delay_s for delay_s in delays_s)
-    return np.any([track.covers(earliest) & track.covers(latest) for track in shot.tracks], axis=0)
-
-
-def _covered_throughout(shot: EncodedShot, delays_s: tuple[float, float]) -> EncodedShot:
-    rows = _covered_rows(shot, delays_s)
-    return replace(shot, times_s=shot.times_s[rows], data=shot.data[rows])
 
 
 @dataclass(frozen=True, eq=False)

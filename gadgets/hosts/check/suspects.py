@@ -1,0 +1,63 @@
+"""The usual mistakes, as the settings that would mend them."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from gadgets.settings import Settings
+from nfsense_core.fields.frames import PATIENT_POSITIONS
+
+Changes = Mapping[str, str]  # as `--set` takes them
+
+
+@dataclass(frozen=True)
+class Suspect:
+    label: str
+    options: tuple[Changes, ...]  # of two that fit alike, the earlier is named
+    is_gross: bool = False  # it can ruin the fit so wholly that mending a second mistake shows no gain
+
+
+def _options(name: str, *values: str) -> tuple[Changes, ...]:
+    return tuple({name: value} for value in values)
+
+
+def _axis_maps() -> list[str]:
+    """All 48, the simplest first."""
+    maps = [
+        [sign + axis for sign, axis in zip(signs, axes, strict=True)]
+        for axes in itertools.permutations("xyz")
+        for signs in itertools.product("+-", repeat=3)
+    ]
+    maps.sort(key=lambda entries: len([1 for entry, axis in zip(entries, "xyz", strict=True) if entry != f"+{axis}"]))
+    return [",".join(entries) for entries in maps]
+
+
+_UNITS = _options("traj_unit", "normalized", "cycles/fov", "1/m", "rad/m") + _options("term_unit", "rad", "cycles")
+_SHIFTS = ("off", "all", "read,phase", "read", "phase", "slice", "read,slice", "phase,slice")
+
+B0_SIGN = Suspect("B0 sign", _options("b0_sign", "+1", "-1"))
+LAYOUT = Suspect("traj layout", _options("traj_layout", "k0_first", "k0_fourth", "rotated", "in_plane"))
+SUSPECTS = (
+    Suspect("phase sign", _options("phase_sign", "+1", "-1"), is_gross=True),
+    Suspect("axes", _options("axis_map", *_axis_maps()), is_gross=True),
+    Suspect("trajectory unit", _UNITS, is_gross=True),
+    LAYOUT,
+    Suspect("field-of-view shift", _options("fov_shift", *_SHIFTS), is_gross=True),
+    Suspect("k0", _options("k0", "on", "off", "negated")),
+    B0_SIGN,
+)
+_ONLY_WHEN_REFUSED = _options("patient_position", *PATIENT_POSITIONS) + _options("delay_us", "0")
+
+
+def remedies(refusal: str, tried: Changes) -> list[Changes]:
+    """The values of the first setting that a refusal names, and that is not in `tried`."""
+    options = [*(option for suspect in SUSPECTS for option in suspect.options), *_ONLY_WHEN_REFUSED]
+    names = {name for option in options for name in option if "_" in name} - set(tried)
+    named = next((word for word in re.findall(r"\w+", refusal) if word in names), None)
+    return [option for option in options if named in option]
+
+
+def beyond(settings: Settings, changes: Changes) -> Changes:
+    """The changes that `settings` do not hold already."""
+    return {name: text for name, text in changes.items() if settings.updated({name: text}) != settings}
