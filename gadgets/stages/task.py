@@ -44,7 +44,7 @@ class Task:
     def with_rows(self, rows: list[np.ndarray]) -> "Task":
         """Trials can be compared only on the same samples."""
         pairs = zip(self.encoded.shots, rows, strict=True)
-        shots = [replace(shot, times_s=shot.times_s[kept], data=shot.data[kept]) for shot, kept in pairs]
+        shots = [replace(s, times_s=s.times_s[kept], data=s.data[kept]) for s, kept in pairs if kept.any()]
         return replace(self, encoded=replace(self.encoded, shots=shots))
 
 

@@ -10,7 +10,7 @@ from nfsense_core.grid import Grid, as_vector
 from nfsense_core.maps.maps import Maps
 from nfsense_core.shots import Shots
 
-_SLICE_CELLS, _VOLUME_CELLS = 10, 6  # how far the centre reaches, in steps of 1/FOV
+_SLICE_CELLS, _VOLUME_CELLS = 8, 5  # how far the centre reaches, in steps of 1/FOV
 _MARGIN_CELLS = 3  # sensitivities spread the object's spectrum, so the grid must reach further than the samples
 _LEAST_SAMPLES = 100
 
@@ -24,8 +24,7 @@ class Centre:
     def of(cls, variants: Sequence[Shots], maps: Maps) -> "Centre":
         """The samples that any of `variants`, which differ only in their terms, puts near the centre."""
         grid = maps.grid
-        to_cells = np.array(grid.axes).T * grid.fov_m / (2 * np.pi) * np.greater(grid.shape, 1)
-        cells = np.abs(np.stack([shots.terms[..., LINEAR] @ to_cells for shots in variants]))
+        cells = np.stack([k_cells(shots.terms, grid) for shots in variants])
         nearest = cells.max(axis=-1).min(axis=0)
         enough = np.sort(nearest, axis=None)[:_LEAST_SAMPLES][-1]
         rows = nearest <= max(enough, _VOLUME_CELLS if grid.shape[0] > 1 else _SLICE_CELLS)
@@ -34,6 +33,11 @@ class Centre:
 
     def shots(self, shots: Shots) -> Shots:
         return Shots(shots.times[self.rows][None], shots.terms[self.rows][None], shots.data[self.rows][None])
+
+
+def k_cells(terms: np.ndarray, grid: Grid) -> np.ndarray:
+    """|k| (..., 3) along the grid's axes in steps of 1/FOV, and 0 through a single slice."""
+    return np.abs(terms[..., LINEAR] @ np.array(grid.axes).T) * grid.fov_m / (2 * np.pi) * np.greater(grid.shape, 1)
 
 
 def _in_blocks(maps: Maps, block: np.ndarray) -> Maps:

@@ -22,11 +22,8 @@ def descend(
         first = min(max(best - 1, 0), len(values) - 3)
         three = values[first : first + 3]
         vertex = _vertex(three, [costs[value] for value in three], values[best])
-        if 0 < best < len(values) - 1:
-            wanted = vertex
-        else:  # downhill, with steps that double
-            wanted = values[best] + 2 * (values[best] - three[1])
-        wanted = min(max(wanted, low), high)
+        onwards = values[best] + 2 * (values[best] - three[1])  # downhill, with steps that double
+        wanted = min(max(vertex if 0 < best < len(values) - 1 else onwards, low), high)
         if len(costs) >= most_trials or min(abs(wanted - value) for value in values) <= step / 2:
             return min(max(vertex, three[0]), three[-1])
         costs[wanted] = cost(wanted)

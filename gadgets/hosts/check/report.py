@@ -14,7 +14,7 @@ def report(findings: Findings) -> list[str]:
 def _table(findings: Findings) -> list[tuple[str, ...]]:
     present, best = findings.present, findings.best
     table: list[tuple[str, ...]] = [("Trial", "Settings", "Residual", "Verdict")]
-    if isinstance(present, str):
+    if present is None:
         table.append(("present", "", "", "refused"))
     else:
         table.append(("present", "", f"{present.residual:.4f}", "worse" if findings.to_add else "best"))
@@ -37,7 +37,7 @@ def _own_changes(row: Row, findings: Findings) -> Changes:
 
 
 def _caveats(findings: Findings) -> list[str]:
-    lines = [f"The present settings are refused. {findings.present}"] if isinstance(findings.present, str) else []
+    lines = [f"The present settings are refused. {findings.refusal}"] if findings.refusal else []
     for row in findings.rows:
         if row.verdict is not Verdict.UNDECIDED:
             continue

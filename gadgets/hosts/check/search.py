@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from gadgets.hosts.check.excerpt import Excerpt
 from gadgets.hosts.check.suspects import B0_SIGN, LAYOUT, SUSPECTS, Changes, Suspect, remedies
@@ -19,7 +20,6 @@ from nfsense_core.diagnosis.frequency import best_offset_hz
 from nfsense_core.errors import InputError
 
 _MOST_ROUNDS = 8
-_SHORTLIST = 3  # of a suspect's options, those that look best on the centre of k-space are solved in full
 _ALIKE = 1.0005  # residuals within this factor differ by rounding
 
 
@@ -35,7 +35,8 @@ class Row:
 @dataclass(frozen=True)
 class Findings:
     frame: Frame
-    present: Trial | str  # or why they are refused
+    refusal: str  # of the present settings; empty if there is none
+    present: Trial | None
     best: Trial
     to_add: Changes  # empty if the present settings are best
     rows: list[Row]
@@ -43,26 +44,34 @@ class Findings:
 
 def search(excerpt: Excerpt, settings: Settings, tick: Callable[[], object] = lambda: None) -> Findings:
     """`tick` is called for each trial. Raises InputError if the excerpt is refused whatever is tried."""
-    is_auto, refusal = settings.delay_us is None, ""
-    try:
-        (task,) = with_delay([excerpt.task(settings)], settings)
-        assert isinstance(task, Task)
-        settings = replace(settings, delay_us=round(task.delay_s * 1e6, 9))
-    except InputError as error:
-        refusal, settings = str(error), replace(settings, delay_us=settings.delay_us or 0.0)
+    is_auto = settings.delay_us is None
+    settings, refusal = _as_recon_would(excerpt, settings)
     with _silence():
         starts = list(_accepted(excerpt, settings, {}))
         if not starts:
             raise InputError(refusal)
-        searcher = _Searcher(Bench(excerpt, settings, starts[0], tick), excerpt)
-        first = searcher.best_of({}, starts) if refusal else searcher.bench.trial({})
-        if first is None:
-            raise InputError(refusal or f"{excerpt.frame} cannot be reconstructed. `nfsense recon` says why.")
-        best, rows = searcher.run(first)
-    to_add = dict(best.changes)
-    if is_auto and abs(float(to_add.get("delay_us", 0))) < DELAY_SEARCH_US:
-        to_add.pop("delay_us", None)  # `auto` will find it
-    return Findings(excerpt.frame, refusal or first, best, to_add, rows)
+        round_ = _Round(excerpt, settings, starts[0], tick)
+        if refusal:
+            round_ = _Round(excerpt, settings, (round_.least_of(starts) or round_.best).changes, tick)
+        for _ in range(_MOST_ROUNDS):
+            if (better := round_.better()) is None:
+                break
+            round_ = _Round(excerpt, settings, better.changes, tick)
+        rows, present = round_.rows, round_.bench.trial({})
+    to_add = dict(round_.best.changes)
+    if is_auto and "delay_us" in to_add and abs(float(to_add["delay_us"])) < DELAY_SEARCH_US:
+        del to_add["delay_us"]  # `auto` will find it
+    return Findings(excerpt.frame, refusal, present, round_.best, to_add, rows)
+
+
+def _as_recon_would(excerpt: Excerpt, settings: Settings) -> tuple[Settings, str]:
+    """The settings with a number for their delay, and why they are refused, if they are."""
+    try:
+        (task,) = with_delay([excerpt.task(settings)], settings)
+    except InputError as error:
+        return replace(settings, delay_us=settings.delay_us or 0.0), str(error)
+    assert isinstance(task, Task)
+    return replace(settings, delay_us=round(task.delay_s * 1e6, 9)), ""
 
 
 @contextmanager
@@ -87,94 +96,93 @@ def _accepted(excerpt: Excerpt, settings: Settings, changes: Changes) -> Iterato
         yield changes
 
 
-class _Searcher:
-    def __init__(self, bench: Bench, excerpt: Excerpt) -> None:
-        self.bench = bench
+class _Round:
+    """The alternatives to the best settings so far."""
+
+    def __init__(self, excerpt: Excerpt, settings: Settings, changes: Changes, tick: Callable[[], object]) -> None:
+        self.bench = Bench(excerpt, settings, changes, tick)
         self._suspects = [suspect for suspect in SUSPECTS if not (suspect is LAYOUT and excerpt.has_recordings)]
+        best = self.bench.trial(changes)
+        if best is None:
+            raise InputError(f"{excerpt.frame} cannot be reconstructed. Run `nfsense recon` to see why.")
+        self.best = best
 
-    def run(self, best: Trial) -> tuple[Trial, list[Row]]:
-        rows = self._rows(best)
-        for _ in range(_MOST_ROUNDS):
-            better = [row.trial for row in rows if row.trial and row.verdict is Verdict.BETTER]
-            if not better and best.fits_badly:
-                better = [pair for pair in [self._best_pair(best)] if pair and pair.against(best) is Verdict.BETTER]
-            if not better:
-                break
-            best = self._pruned(_least(better))
-            rows = self._rows(best)
-        return best, rows
+    @cached_property
+    def rows(self) -> list[Row]:
+        found = [(suspect.label, self._alternative(suspect)) for suspect in self._suspects]
+        return [
+            *(Row(label, trial, trial and trial.against(self.best)) for label, trial in found),
+            self._fitted("B0 offset", self._with_best_offset(self.bench.base)),
+            self._fitted("delay", self._with_best_delay()),
+        ]
 
-    def best_of(self, base: Changes, options: list[Changes]) -> Trial | None:
-        """The best of the options that make a difference to `base`."""
-        distinct = self.bench.distinct(base, options)
-        keys = list(distinct)
-        if len(keys) > _SHORTLIST:
-            # Rounded, so that the earlier of two equals is kept.
-            keys.sort(key=lambda key: float(f"{self.bench.glance(key, {**base, **distinct[key]}):.3g}"))
-        shortlist = [option for key, option in distinct.items() if key in keys[:_SHORTLIST]]
-        return self._least_of([{**base, **option} for option in shortlist])
+    def better(self) -> Trial | None:
+        trials = [row.trial for row in self.rows if row.trial and row.verdict is Verdict.BETTER]
+        if not trials and self.best.fits_badly:
+            trials = [pair for pair in [self._best_pair()] if pair and pair.against(self.best) is Verdict.BETTER]
+        return self._pruned(_least(trials)) if trials else None
 
-    def _least_of(self, candidates: list[Changes]) -> Trial | None:
-        trials = [trial for changes in candidates if (trial := self.bench.trial(changes))]
+    def least_of(self, options: list[Changes], base: Changes | None = None) -> Trial | None:
+        base = self.bench.base if base is None else base
+        trials = [trial for option in options if (trial := self.bench.trial({**base, **option}))]
         return _least(trials) if trials else None
 
-    def _rows(self, best: Trial) -> list[Row]:
-        found = [(suspect.label, self._alternative(best, suspect)) for suspect in self._suspects]
-        found.append(("B0 offset", self._with_best_offset(best.changes)))
-        rows = [Row(label, trial, trial and trial.against(best)) for label, trial in found]
-        delayed = self._with_best_delay(best.changes)
-        return [*rows, Row("delay", delayed, delayed.against(best) if delayed else Verdict.UNDECIDED)]
-
-    def _alternative(self, best: Trial, suspect: Suspect) -> Trial | None:
-        trial = self.best_of(best.changes, list(suspect.options))
-        if trial and suspect is B0_SIGN and self.bench.settings.updated(best.changes).b0_offset_hz:
-            return self._with_best_offset(trial.changes)  # the offset may have been fitted to the wrong sign
+    def _alternative(self, suspect: Suspect) -> Trial | None:
+        trial = self.least_of(self.bench.shortlist(suspect.options))
+        if trial and suspect is B0_SIGN and self.bench.settings.b0_offset_hz:
+            return self._with_best_offset(trial.changes) or trial  # the offset may have made up for the wrong sign
         return trial
 
+    def _fitted(self, label: str, trial: Trial | None) -> Row:
+        if trial is None:
+            return Row(label, None, Verdict.UNDECIDED)
+        return Row(label, trial, Verdict.BETTER if trial.against(self.best) is Verdict.BETTER else Verdict.NO_GAIN)
+
     def _with_best_offset(self, base: Changes) -> Trial | None:
-        bench = self.bench
-        task = bench.task(base)
-        further_hz = best_offset_hz(task.shots(), task.maps, bench.options, bench.settings.resources)
-        offset_hz = bench.settings.updated(base).b0_offset_hz + further_hz
-        return self._zero_or(base, "b0_offset_hz", [f"{round(offset_hz, 1) + 0.0:g}"])
-
-    def _with_best_delay(self, base: Changes) -> Trial | None:
-        bench = self.bench
-        if not bench.delay_reach_s:
+        task, settings = self.bench.task(base), self.bench.settings
+        further_hz = best_offset_hz(task.shots(), task.maps, self.bench.options, settings.resources)
+        if further_hz is None:
             return None
-        task, reach_s, (low, high) = bench.task(base), bench.delay_reach_s, bench.delay_bounds_s
-        centres_s = {0.0, task.delay_s if abs(task.delay_s) > reach_s / 2 else 0.0}
-        ranges_s = [(max(low, centre_s - reach_s), min(high, centre_s + reach_s)) for centre_s in centres_s]
-        surveys = [survey_delays(task.encoded.sampled, task.maps, span, bench.settings.resources) for span in ranges_s]
-        delays_us = [survey.refined_s(bench.settings.resources) * 1e6 for survey in surveys if survey.decides]
-        return self._zero_or(base, "delay_us", [f"{round(delay_us, 2) + 0.0:g}" for delay_us in delays_us])
+        return self._zero_or(base, "b0_offset_hz", [round(settings.b0_offset_hz + further_hz, 1)])
 
-    def _zero_or(self, base: Changes, name: str, values: list[str]) -> Trial | None:
+    def _with_best_delay(self) -> Trial | None:
+        bench, resources = self.bench, self.bench.settings.resources
+        if not (reach_s := bench.delay_reach_s):
+            return None
+        task = bench.task(bench.base)
+        surveys = [
+            survey_delays(task.encoded.sampled, task.maps, (centre_s - reach_s, centre_s + reach_s), resources)
+            for centre_s in {0.0, task.delay_s if abs(task.delay_s) > reach_s / 2 else 0.0}
+        ]
+        delays_us = [round(survey.refined_s(resources) * 1e6, 2) for survey in surveys if survey.decides]
+        return self._zero_or(bench.base, "delay_us", delays_us)
+
+    def _zero_or(self, base: Changes, name: str, values: list[float]) -> Trial | None:
         """The best of `values`, or zero where that undoes a setting and does as well."""
-        trial = self._least_of([{**base, name: value} for value in values])
-        if trial and getattr(self.bench.settings.updated(base), name):
+        trial = self.least_of([{name: f"{value + 0.0:g}"} for value in values], base)
+        if trial and getattr(self.bench.settings, name):
             zero = self.bench.trial({**base, name: "0"})
             if zero and trial.against(zero) is not Verdict.BETTER:
                 return zero
         return trial
 
-    def _best_pair(self, best: Trial) -> Trial | None:
+    def _best_pair(self) -> Trial | None:
         gross = [
-            list(self.bench.distinct(best.changes, list(suspect.options)).values())
+            [option for option, _, _ in self.bench.distinct(suspect.options)]
             for suspect in self._suspects
             if suspect.is_gross
         ]
-        pairs: list[Changes] = [
+        pairs = [
             {**one, **other}
             for ones, others in itertools.combinations(gross, 2)
             for one, other in itertools.product(ones, others)
         ]
-        return self.best_of(best.changes, pairs)
+        return self.least_of(self.bench.shortlist(pairs))
 
     def _pruned(self, best: Trial) -> Trial:
         """Without the changes that only made up for a mistake that has since been mended."""
         kept = best
-        for name in best.changes:
+        for name in self.bench.base:
             without = self.bench.trial({key: text for key, text in kept.changes.items() if key != name})
             if without and best.against(without) is not Verdict.BETTER:
                 kept = without

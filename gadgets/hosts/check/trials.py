@@ -1,7 +1,7 @@
 """Reconstructions of one excerpt under changed settings, and how two of them compare."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
@@ -13,15 +13,21 @@ from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.misfit import BAD_FIT
 from gadgets.stages.task import Task
-from nfsense_core.diagnosis.centre import Centre
+from nfsense_core.diagnosis.centre import Centre, k_cells
 from nfsense_core.diagnosis.fits import centre_misfit
 from nfsense_core.diagnosis.likeness import difference, is_mirror_image
 from nfsense_core.diagnosis.noise_share import unexplained
 from nfsense_core.errors import InputError
+from nfsense_core.fields.timing import sample_tracks
+from nfsense_core.maps import Maps
+from nfsense_core.shots import Shots
 from nfsense_core.solve.sense import Reconstruction, SolverOptions, solve
 
 ITERATIONS = 12
 _WIDE_SEARCH_US = 100
+_INNER = 0.8  # of the grid's reach in k-space
+_LEAST_INNER = 0.35  # of the samples
+_SHORTLIST = 3
 # What the squared residual must change by to count: a share of all of it, and a share of what noise does not explain.
 _OF_RESIDUAL, _OF_UNEXPLAINED = 0.01, 0.1
 _LEAST_MARGIN = 1e-5  # of the data's energy: rounding, and an approximating engine
@@ -32,6 +38,7 @@ class Verdict(Enum):
     BETTER = "better"
     WORSE = "worse"
     SAME = "same image"
+    NO_GAIN = "no gain"
     UNDECIDED = "cannot decide"
 
 
@@ -66,64 +73,76 @@ class Trial:
 
 
 class Bench:
-    """Every trial takes the same samples: those that have terms at any delay that may be tried."""
+    """Trials around one set of changes, `base`. They all take the same samples."""
 
-    def __init__(self, excerpt: Excerpt, settings: Settings, accepted: Changes, tick: Callable[[], object]) -> None:
-        """`accepted` are changes with which the excerpt is not refused."""
-        self.settings, self.tick = settings, tick
-        self.options = SolverOptions(
-            iterations=ITERATIONS, engine=settings.engine, tolerance=settings.tolerance, kspace_filter=True
-        )
-        self._excerpt = excerpt
-        task = excerpt.task(settings.updated(accepted))
-        self.delay_reach_s, self.delay_bounds_s = _delays_to_search(task)
-        self._rows = task.rows_covered(self.delay_bounds_s)
+    def __init__(self, excerpt: Excerpt, settings: Settings, base: Changes, tick: Callable[[], object]) -> None:
+        self.settings, self.base = settings.updated(base), base
+        self.options = SolverOptions(iterations=ITERATIONS, engine=settings.engine, tolerance=settings.tolerance)
+        self._excerpt, self._present, self._tick = excerpt, settings, tick
+        task = excerpt.task(self.settings)
+        self.delay_reach_s, delays_s = _delays_to_search(task)
+        covered = task.rows_covered(delays_s)
+        self._rows = [one & other for one, other in zip(covered, _inner_rows(task, covered), strict=True)]
         self._trials: dict[bytes, Trial] = {}
-        self._glances: dict[bytes, float] = {}
 
     def task(self, changes: Changes) -> Task:
-        return self._excerpt.task(self.settings.updated(changes)).with_rows(self._rows)
+        return self._excerpt.task(self._present.updated(changes)).with_rows(self._rows)
 
     def trial(self, changes: Changes) -> Trial | None:
         """None where `recon` would refuse these changes."""
         try:
             task = self.task(changes)
-            if (key := fingerprint(task)) not in self._trials:
-                self.tick()
-                result = solve(task.shots(), task.maps, self.options, self.settings.resources)
+            shots = task.shots()
+            if (key := _fingerprint(shots, task.maps)) not in self._trials:
+                self._tick()
+                result = solve(shots, task.maps, self.options, self.settings.resources)
                 self._trials[key] = Trial({}, result, task.noise_share())
         except InputError:
             return None
-        return replace(self._trials[key], changes=beyond(self.settings, changes))
+        return replace(self._trials[key], changes=beyond(self._present, changes))
 
-    def distinct(self, base: Changes, options: list[Changes]) -> dict[bytes, Changes]:
-        """The options that are not refused and that each change `base` in another way, by their fingerprints."""
-        found: dict[bytes, Changes] = {}
+    def distinct(self, options: Sequence[Changes]) -> Iterator[tuple[Changes, Shots, Maps]]:
+        """The options that are not refused, and that each change the base in another way."""
+        seen = set()
         for option in [{}, *options]:
             try:
-                found.setdefault(fingerprint(self.task({**base, **option})), option)
+                task = self.task({**self.base, **option})
+                shots = task.shots()
             except InputError:
                 continue
-        return {key: option for key, option in found.items() if option}
+            if (key := _fingerprint(shots, task.maps)) not in seen and option:
+                yield option, shots, task.maps
+            seen.add(key)
 
-    def glance(self, key: bytes, changes: Changes) -> float:
-        """The squared residual on the centre of k-space, by which many options are ranked cheaply."""
-        if key not in self._glances:
-            self.tick()
-            task = self.task(changes)
-            shots = task.shots()
-            self._glances[key] = centre_misfit(Centre.of([shots], task.maps), shots, self.settings.resources)
-        return self._glances[key]
+    def shortlist(self, options: Sequence[Changes]) -> list[Changes]:
+        """Of many options, those that fit the centre of k-space best. They keep their order."""
+        glances = []
+        for option, shots, maps in self.distinct(options):
+            self._tick()
+            is_many = len(options) > _SHORTLIST
+            misfit = centre_misfit(Centre.of([shots], maps), shots, self.settings.resources) if is_many else 0
+            glances.append((float(f"{misfit:.3g}"), len(glances), option))  # rounded, so that order parts equals
+        return [option for _, _, option in sorted(sorted(glances)[:_SHORTLIST], key=lambda glance: glance[1])]
 
 
-def fingerprint(task: Task) -> bytes:
+def _fingerprint(shots: Shots, maps: Maps) -> bytes:
     """Equal for settings that give the solver the same problem."""
-    shots, maps = task.shots(), task.maps
-    digest = hashlib.blake2b()
+    digest = hashlib.sha256()
     grid = np.array([maps.grid.centre_m, *maps.grid.axes])
     for values in (shots.terms.round(6), grid.round(9), maps.b0_hz, shots.data, maps.sensitivities):
         digest.update(np.ascontiguousarray(values + 0).data)  # the sum turns −0 into 0
     return digest.digest()
+
+
+def _inner_rows(task: Task, covered: list[np.ndarray]) -> list[np.ndarray]:
+    """Near the edge of k-space no image on the grid fits the data, and a wrong setting can do better than the right."""
+    grid, reaches = task.maps.grid, []
+    for shot in task.encoded.shots:
+        terms, _ = sample_tracks(shot.tracks, shot.times_s + task.delay_s)
+        through, down, across = (2 * k_cells(terms, grid) / grid.shape).T
+        reaches.append(np.maximum(through, np.hypot(down, across)))
+    limit = max(_INNER, np.quantile(np.concatenate(reaches)[np.concatenate(covered)], _LEAST_INNER))
+    return [reach <= limit for reach in reaches]
 
 
 def _delays_to_search(task: Task) -> tuple[float, tuple[float, float]]:
@@ -133,4 +152,4 @@ def _delays_to_search(task: Task) -> tuple[float, tuple[float, float]]:
         reach_s = reach_us * 1e-6
         if min(rows.mean() for rows in task.rows_covered((least - reach_s, most + reach_s))) >= least_covered:
             return reach_s, (least - reach_s, most + reach_s)
-    return 0.0, (least, most)
+    return 0.0, (task.delay_s, task.delay_s)
