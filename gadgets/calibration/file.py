@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 _MAGIC = b"\x89nfsense-cal\r\n\x1a\n"  # as in PNG, a transfer as text shows
 _PREAMBLE = struct.Struct("<16sII")  # magic, version, bytes of the description
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_BLOCK_BYTES = 2**20
 
 Layout = list[tuple[str, tuple[int, ...]]]  # each array's type and shape
 
@@ -61,16 +62,16 @@ def load_calibration(path: str | Path) -> Calibration:
 
 def _read(file: BinaryIO, path: str | Path) -> Calibration:
     preamble = file.read(_PREAMBLE.size)
-    if not preamble.startswith(_MAGIC):
+    if not preamble or not _MAGIC.startswith(preamble[: len(_MAGIC)]):
         raise InputError(f"{path} is not an nfsense calibration. Make one with `nfsense calibrate`.")
     version, text_bytes = _PREAMBLE.unpack(preamble.ljust(_PREAMBLE.size, b"\0"))[1:]
-    if version > FORMAT_VERSION:
+    if version > FORMAT_VERSION and _ends_in_its_digest(file):
         raise InputError(
             f"{path} is a calibration of format {version}, and this nfsense reads up to {FORMAT_VERSION}. "
             "Upgrade nfsense, or calibrate again."
         )
     try:
-        _require(version > 0 and text_bytes <= limits.TEXT_BYTES)
+        _require(version == FORMAT_VERSION and text_bytes <= limits.TEXT_BYTES)
         text = file.read(text_bytes)
         description = json.loads(text)
         layout = _layout(description)
@@ -86,6 +87,15 @@ def _read(file: BinaryIO, path: str | Path) -> Calibration:
         raise InputError(
             f"The calibration {path} is damaged or cut short. Copy it again, or calibrate again."
         ) from None
+
+
+def _ends_in_its_digest(file: BinaryIO) -> bool:
+    """Every version does, which tells a newer file from one whose version number is damaged."""
+    digest, left = hashlib.sha256(), os.fstat(file.fileno()).st_size - _DIGEST_BYTES
+    file.seek(0)
+    for start in range(0, left, _BLOCK_BYTES):
+        digest.update(file.read(min(_BLOCK_BYTES, left - start)))
+    return file.read() == digest.digest()
 
 
 def _require(condition: bool) -> None:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfsense_core.maps.combination import phasors
+from nfsense_core.maps.smoothing import stencils
 from nfsense_core.maps.unwrapping import unwrap_in_space, wrapped
 
 ECHOES_FOR_ODD_TERM = 4  # two cannot tell it from the slope, and three leave no residual
 _SAME_SPACING = 1.05
+_JUMP = 0.75  # of a turn
 _BLOCK_VOXELS = 2**15
 
 
@@ -55,6 +57,12 @@ def fit_field(echoes: np.ndarray, times_s: np.ndarray, domain: np.ndarray, *, un
         values = series[:, voxels[block]]
         fitted[:, voxels[block]] = _fit_line(_unwrap_in_time(values, gaps, rate[block]), abs(values), times_s)
     return FieldFit(*fitted.reshape(3, *domain.shape))
+
+
+def wrapped_share(b0_hz: np.ndarray, times_s: np.ndarray, tissue: np.ndarray) -> float:
+    """The share of neighbours in `tissue` between which the frequency jumps by nearly the range that echoes allow."""
+    first, second = b0_hz[tissue][np.hstack([stencils(tissue, axis, 2) for axis in (1, 2)])]
+    return np.count_nonzero(abs(first - second) * np.diff(times_s).min() > _JUMP) / max(len(first), 1)
 
 
 def _unwrap_in_time(values: np.ndarray, gaps: np.ndarray, rate: np.ndarray) -> np.ndarray:

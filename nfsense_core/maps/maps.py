@@ -16,3 +16,10 @@ class Maps:
     b0_hz: np.ndarray  # (slice, phase, read), float32
     mask: np.ndarray  # (slice, phase, read), bool: where the image may be other than zero
     trusted: np.ndarray | None = None  # (slice, phase, read), bool: where the prescan had signal above its noise
+
+    @classmethod
+    def empty(cls, grid: Grid, coils: int) -> "Maps":
+        """For a grid that holds no object."""
+        nowhere = np.zeros(grid.shape, bool)
+        sensitivities = np.full((coils, *grid.shape), coils**-0.5, np.complex64)
+        return cls(grid, sensitivities, np.zeros(grid.shape, np.float32), nowhere, nowhere)

@@ -23,16 +23,19 @@ _MARGIN = 0.02  # of the field of view: 4.4 mm around a head
 _BRIDGE = 0.03  # of the field of view: half of the widest gap that still closes a hole
 
 
+class NoObjectError(InputError):
+    """The images show only noise."""
+
+
 def trusted_mask(magnitude: np.ndarray, echoes: np.ndarray, threshold: float = 1.0) -> np.ndarray:
     """Where the bias-corrected `magnitude` (slice, phase, read) exceeds `threshold` times the histogram's valley.
 
     The combined `echoes` (echo, slice, phase, read) tell noise from dim tissue.
     """
-    advance = phasors(echoes[1] * echoes[0].conj())
-    coherence = abs(ndimage.uniform_filter(advance, _COHERENCE_WINDOW))
+    coherence = _coherence(echoes[1] * echoes[0].conj())
     rough = magnitude > _valley(magnitude, coherence)
     if not rough.any() or not (coherence[rough] > 1.5 * _NOISE_COHERENCE).mean() > 0.02:
-        raise InputError(
+        raise NoObjectError(
             "The prescan shows no object, only noise. Check that it is a multi-echo Cartesian scan whose "
             "counters and coils are right, and acquire it again."
         )
@@ -83,6 +86,16 @@ def bias_field(magnitude: np.ndarray, tissue: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(field, low, high) - middle)
 
 
+def _coherence(advance: np.ndarray) -> np.ndarray:
+    """How well the phase `advance` from one echo to the next agrees among neighbours: 1 if it is a plain ramp."""
+    turns = phasors(advance)
+    for axis in (1, 2):
+        along = np.moveaxis(advance, axis, -1)
+        slope = float(np.angle((along[..., 1:] * along[..., :-1].conj()).sum()))
+        np.moveaxis(turns, axis, -1)[...] *= np.exp(-1j * slope * np.arange(along.shape[-1], dtype=np.float32))
+    return abs(ndimage.uniform_filter(turns, _COHERENCE_WINDOW))
+
+
 def _valley(magnitude: np.ndarray, coherence: np.ndarray) -> float:
     """The level between background and tissue; a low one where the field of view is all tissue."""
     bright = float(np.percentile(magnitude[magnitude >= 0.2 * np.percentile(magnitude, 99.9)], 75))
@@ -93,7 +106,11 @@ def _valley(magnitude: np.ndarray, coherence: np.ndarray) -> float:
     counts = ndimage.gaussian_filter1d(counts.astype(float), 1.5, mode="constant") + 5 + 1e-4 * levels.size
     centres = np.exp((edges[1:] + edges[:-1]) / 2)
     below, above = np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
-    for start in np.flatnonzero((np.minimum(below, above) > _LEAST_PROMINENCE * counts) & (centres > _FLOOR))[:1]:
+    # A readout filter darkens the noise at the sides, which makes a valley within the noise itself.
+    noise = magnitude[coherence < _NOISE_COHERENCE]
+    usual, high = np.percentile(noise, [75, 90]) if len(noise) > 0.1 * magnitude.size else (0, 0)
+    dips = (np.minimum(below, above) > _LEAST_PROMINENCE * counts) & (centres > max(_FLOOR, usual / bright))
+    for start in np.flatnonzero(dips)[:1]:
         # The first valley ends where the count has risen again, at the dimmest tissue.
         rest = counts[start:]
         end = np.argmax(rest > _LEAST_PROMINENCE * np.minimum.accumulate(rest))
@@ -104,7 +121,6 @@ def _valley(magnitude: np.ndarray, coherence: np.ndarray) -> float:
             break
         if np.median(magnitude[dim]) < _DIMMEST_TISSUE * bright or np.median(coherence[dim]) < _NOISE_COHERENCE:
             return valley
-    noise = coherence < _NOISE_COHERENCE
-    if noise.mean() > 0.1:  # noise and tissue merge into one peak
-        return max(_FLOOR * bright, float(np.percentile(magnitude[noise], 90)))
+    if high:  # noise and tissue merge into one peak
+        return max(_FLOOR * bright, float(high))
     return _DIMMEST_TISSUE / 2 * bright

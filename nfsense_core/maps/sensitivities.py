@@ -8,6 +8,7 @@ from nfsense_core.maps.combination import phasors, unit_vectors
 from nfsense_core.maps.smoothing import SmoothFit, extent_m, nearest_filled
 
 _SMOOTHING_LENGTH = 0.015  # of the field of view: 3.3 mm in a head
+_STEADY = 0.8  # of the agreement that neighbours reach in clean tissue
 _SLICE_LINK_WIDTH = 0.1  # of the field of view
 
 
@@ -20,7 +21,9 @@ def align_phases(vectors: np.ndarray, trusted: np.ndarray) -> np.ndarray:
     width = _SLICE_LINK_WIDTH * np.array(trusted.shape[1:])
     previous = None
     for index in slices:
-        plane = _without_vortices(nearest_filled(vectors[:, index], trusted[index], (1, 1)))
+        steady = _steady(vectors[:, index], trusted[index])
+        guide = _without_vortices(nearest_filled(vectors[:, index], steady, (1, 1)))
+        plane = vectors[:, index] * phasors(_overlap(vectors[:, index], guide))
         if previous is not None:
             link = _overlap(plane, vectors[:, previous])
             shared = ndimage.gaussian_filter(link * (trusted[index] & trusted[previous]), width, truncate=3)
@@ -50,6 +53,15 @@ def smooth_sensitivities(
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (first.conj() * second).sum(axis=0)
+
+
+def _steady(plane: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """The trusted voxels whose vectors agree with their neighbours'. One in a ghost or in noise can start a vortex."""
+    agreement = np.ones(trusted.shape, np.float32)
+    agreement[1:] = abs(_overlap(plane[:, 1:], plane[:, :-1]))
+    agreement[:, 1:] *= abs(_overlap(plane[:, :, 1:], plane[:, :, :-1]))
+    agreement = ndimage.uniform_filter(agreement, 3)
+    return trusted & (agreement >= _STEADY * np.percentile(agreement[trusted], 90))
 
 
 def _without_vortices(plane: np.ndarray) -> np.ndarray:

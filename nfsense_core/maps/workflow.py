@@ -1,5 +1,6 @@
 """The calibration's steps in order, from coil images to maps."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps.b0 import smooth_b0
 from nfsense_core.maps.combination import Combination, combine, unit_vectors
-from nfsense_core.maps.echoes import fit_field
+from nfsense_core.maps.echoes import fit_field, wrapped_share
 from nfsense_core.maps.maps import Maps
 from nfsense_core.maps.masks import grown, reconstruction_mask, trusted_mask
 from nfsense_core.maps.sensitivities import align_phases, smooth_sensitivities
@@ -19,6 +20,9 @@ from nfsense_core.maps.smoothing import nearest_filled
 from nfsense_core.noise import Whitening, live_channels
 from nfsense_core.resources import Resources
 
+log = logging.getLogger(__name__)
+
+_MOST_WRAPPED = 1e-3  # of the neighbours in bright tissue: the rim of a spot that covers a few thousandths of it
 _LATEST_ECHO_S = 1.0  # a later one was given in ms
 
 
@@ -139,12 +143,23 @@ def estimate_maps(
     else:
         vectors = nearest_filled(vectors, trusted, grid.spacing_m)
 
+    fitted = trusted if options.b0_smoothing else np.ones_like(trusted)
+    fit = fit_field(combination.echoes, times_s, fitted, unwrap=options.spatial_unwrapping)
+    b0_hz = fit.b0_hz
+    if not options.spatial_unwrapping:
+        _warn_of_wraps(b0_hz, times_s, trusted & (magnitude > np.median(magnitude[trusted]) / 2))
     if options.b0_smoothing:
-        fit = fit_field(combination.echoes, times_s, trusted, unwrap=options.spatial_unwrapping)
         b0_hz = smooth_b0(fit, magnitude, combination.noise_level(trusted), trusted, mask, grid, options.b0_smoothing)
-    else:
-        b0_hz = fit_field(combination.echoes, times_s, np.ones_like(mask), unwrap=options.spatial_unwrapping).b0_hz
     return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted)
+
+
+def _warn_of_wraps(b0_hz: np.ndarray, times_s: np.ndarray, tissue: np.ndarray) -> None:
+    if wrapped_share(b0_hz, times_s, tissue) > _MOST_WRAPPED:
+        log.warning(
+            "The B0 map wraps: the echo spacing resolves ±%.0f Hz, and the field or fat goes beyond that. "
+            "Set spatial_unwrapping=true, or acquire closer echoes.",
+            0.5 / np.diff(times_s).min(),
+        )
 
 
 def _checked_covariance(covariance: ArrayLike | None, coils: int) -> np.ndarray | None:

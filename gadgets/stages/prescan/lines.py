@@ -68,8 +68,12 @@ class Echo:
     samples: np.ndarray  # (partition, line, coil, sample), complex64: the sum of what arrived, as stored
     counts: np.ndarray  # (partition, line): how many lines each sum holds
     reference: np.ndarray  # (partition, line), bool: from lines that serve only to calibrate
-    reversed_lines: int = 0
+    directions: Counter[bool] = field(default_factory=Counter)  # how many lines were reversed, and how many not
     repeats: set[tuple[int, int, int]] = field(default_factory=set)  # partition, line and average of each line
+
+    @property
+    def reversed_share(self) -> float:
+        return self.directions[True] / max(self.directions.total(), 1)
 
 
 @dataclass(eq=False)
@@ -174,6 +178,11 @@ class Lines:
         if key not in echo.repeats:
             echo.repeats.add(key)
             self._arrived += place[0] in self.axes[0].rows and place[1] in self.axes[1].rows
+        elif self._lies_elsewhere(line):
+            raise InputError(
+                f"The lines of the prescan's slice {idx.slice} repeat at another position. Give each slice an "
+                "idx.slice of its own where the file is written."
+            )
         elif self._settings.duplicates == "refuse":
             raise InputError(
                 f"Line {idx.kspace_encode_step_1} of the prescan (partition {idx.kspace_encode_step_2}, slice "
@@ -183,6 +192,10 @@ class Lines:
         else:
             self.tally["duplicates"] += 1
         return True
+
+    def _lies_elsewhere(self, line: Acquisition) -> bool:
+        grid = self.slabs[line.head.idx.slice].grid
+        return math.dist(np.array(line.head.position) * 1e-3, grid.centre_m) > min(grid.spacing_m) / 2
 
     def _store(self, line: Acquisition, echo: Echo, place: tuple[int, int]) -> None:
         size, count = self.shape[2], line.data.shape[1]
@@ -197,9 +210,10 @@ class Lines:
             centre = (start + stop) // 2
             self.tally["no centre"] += 1
         data = line.data
-        if line.has(Flag.REVERSE):
+        backwards = line.has(Flag.REVERSE)
+        echo.directions[backwards] += 1
+        if backwards:
             data, centre, start, stop = data[:, ::-1], count - centre, count - stop, count - start
-            echo.reversed_lines += 1
         shift = size // 2 - centre
         first, last = max(start + shift, 0), min(stop + shift, size)
         if not first <= size // 2 < last:

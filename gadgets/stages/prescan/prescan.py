@@ -2,25 +2,22 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from gadgets.calibration import Calibration, Exam
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition
 from gadgets.settings import Settings
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan.echo_times import echo_times_s
+from gadgets.stages.prescan.estimation import Estimation
 from gadgets.stages.prescan.images import Transform, channel_power
 from gadgets.stages.prescan.lines import Budget, Lines
 from gadgets.stages.prescan.sampling import usable_lines
-from gadgets.stages.prescan.stacks import Group, groups_of
+from gadgets.stages.prescan.stacks import groups_of
 from nfsense_core.errors import InputError
-from nfsense_core.maps import Maps
-from nfsense_core.maps.combination import Combination, combine
-from nfsense_core.maps.echoes import ECHOES_FOR_ODD_TERM, readout_shift
-from nfsense_core.maps.workflow import Channels, MapOptions, estimate_maps
+from nfsense_core.maps.workflow import Channels
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +37,16 @@ def is_prescan(header: Header, first_acquisition: Acquisition) -> bool:
     return encoding.trajectory == "cartesian" and echoes > 1
 
 
+def _check_cartesian(encoding: Encoding, line: Acquisition) -> None:
+    """Converters of generic sequences write `other`, or nothing, for Cartesian lines too."""
+    plain = line.traj.shape[1] == 0 and line.data.shape[1] <= 2 * encoding.encoded.matrix[0]
+    if encoding.trajectory != "cartesian" and not (encoding.trajectory in ("", "other") and plain):
+        raise InputError(
+            f"The prescan is not Cartesian: its trajectory is {encoding.trajectory[:40]!r}. Give a multi-echo "
+            "gradient-echo scan as the prescan, and the spiral or EPI as the scan."
+        )
+
+
 class Prescan:
     def __init__(self, header: Header, settings: Settings, noise: NoiseScans, phase_sign: int) -> None:
         self._header = header
@@ -56,6 +63,7 @@ class Prescan:
         if key in self._faults:
             return
         if key not in self._sets:
+            _check_cartesian(self._header.encoding(space), acquisition)
             self._sets[key] = Lines(self._header.encoding(space), acquisition, self._settings, self._budget)
         try:
             self._sets[key].add(acquisition)
@@ -90,10 +98,11 @@ class Prescan:
         if not channels.live.all():
             log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.live).tolist())
         total = 2 * len(lines.slabs) * transform.shape[0]
-        job = _Job(lines, times, transform, channels, settings, lambda done: progress and progress(done, total))
-        stacks = tuple(stack for group in groups for stack in group.stacks(job.maps(group)))
+        estimation = Estimation(
+            lines, times, transform, channels, settings, lambda done: progress and progress(done, total)
+        )
         return Calibration(
-            stacks=stacks,
+            stacks=estimation.stacks(groups),
             noise_covariance=covariance,
             live=channels.live,
             coil_labels=self._header.coil_labels,
@@ -126,65 +135,3 @@ class Prescan:
         for name, count in lines.tally.items():
             log.warning(_WARNINGS[name], count)
         return lines
-
-
-@dataclass(eq=False)
-class _Job:
-    """What all slice groups of one prescan share while their maps are made."""
-
-    lines: Lines
-    times_s: dict[int, float]
-    transform: Transform
-    channels: Channels
-    settings: Settings
-    report: Callable[[int], object]
-    done: int = 0
-
-    def maps(self, group: Group) -> Maps:
-        settings, grid = self.settings, group.grid
-        echoes = [self.lines.slabs[group.numbers[0]].echoes[contrast] for contrast in self.times_s]
-        reverse = np.array([2 * echo.reversed_lines > echo.counts.sum() for echo in echoes])
-        del echoes
-        combination = self._combine(group)
-        if reverse.any() and not reverse.all():
-            self._align_reversed(combination.echoes, reverse)
-        options = MapOptions(
-            mask_threshold=settings.mask_threshold,
-            sensitivity_smoothing=settings.sensitivity_smoothing,
-            b0_smoothing=settings.b0_smoothing,
-            spatial_unwrapping=settings.spatial_unwrapping,
-        )
-        maps = estimate_maps(combination, np.array(list(self.times_s.values())), grid, self.channels, options)
-        self._advance(grid.shape[0])
-        return maps
-
-    def _combine(self, group: Group) -> Combination:
-        images: list[np.ndarray] = []
-
-        def images_of(index: int) -> np.ndarray:
-            slab, plane = divmod(index, self.transform.shape[0])
-            if plane == 0:
-                images[:] = self.transform.images(self.lines.slabs[group.numbers[slab]], list(self.times_s))
-            self._advance(1)
-            return np.stack([echo[plane] for echo in images])
-
-        threads = self.settings.resources.threads
-        return combine(images_of, group.grid.shape, len(self.times_s), self.channels.whitener, threads)
-
-    def _align_reversed(self, echoes: np.ndarray, reverse: np.ndarray) -> None:
-        sample_rad = 2 * np.pi / self.lines.shape[2]
-        shift = readout_shift(echoes, np.array(list(self.times_s.values())), reverse, sample_rad)
-        voxels = np.arange(echoes.shape[-1]) - echoes.shape[-1] // 2
-        for index in np.flatnonzero(reverse):
-            echoes[index] *= np.exp(-1j * shift * sample_rad * voxels).astype(np.complex64)
-        if len(echoes) < ECHOES_FOR_ODD_TERM:
-            log.warning(
-                "The prescan has reversed lines and only %d echoes, so their shift of %.2f samples was taken from "
-                "the data. Any other phase error of theirs enters the B0 map; prefer a monopolar readout.",
-                len(echoes),
-                shift,
-            )
-
-    def _advance(self, steps: int) -> None:
-        self.done += steps
-        self.report(self.done)
