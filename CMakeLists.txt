@@ -25,6 +25,11 @@ nanobind_add_module(_native NOMINSIZE
   ${NATIVE}/module.cpp
   ${NATIVE}/dispatch.cpp
   ${NATIVE}/direct_sum.cpp
+  ${NATIVE}/tree/bindings.cpp
+  ${NATIVE}/tree/bisection.cpp
+  ${NATIVE}/tree/fit.cpp
+  ${NATIVE}/tree/passes.cpp
+  ${NATIVE}/tree/segment.cpp
 )
 target_compile_options(_native PRIVATE ${OPTIONS})
 target_link_libraries(_native PRIVATE Threads::Threads)

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 from nfsense_core.encoding import cuda
 from nfsense_core.encoding.choice import cheapest, cheapest_on_cpu
 from nfsense_core.encoding.exact import ExactOperator
+from nfsense_core.encoding.fast import fast_operator
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
 
-ENGINES = ("auto", "reference", "exact", "cuda")
+ENGINES = ("auto", "reference", "exact", "fast", "cuda")
 DEFAULT_TOLERANCE = 1e-3
 LEAST_TOLERANCE = 1e-5
 
@@ -56,6 +57,8 @@ def plan(problem: Problem, engine: str, tolerance: float, resources: Resources) 
     _check_tolerance(tolerance)
     if engine == "auto":
         return cheapest(problem, tolerance, resources)
+    if engine == "fast":
+        return fast_operator(problem, tolerance, resources) or ExactOperator(problem, resources)
     if engine == "cuda":
         return cuda.cuda_operator(problem, resources)
     return ReferenceOperator(problem, resources) if engine == "reference" else ExactOperator(problem, resources)

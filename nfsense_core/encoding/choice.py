@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from nfsense_core.encoding import cuda
 from nfsense_core.encoding.exact import ExactOperator
+from nfsense_core.encoding.fast import fast_operator
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
@@ -27,4 +28,5 @@ def cheapest(problem: Problem, tolerance: float, resources: Resources) -> Encodi
 
 
 def cheapest_on_cpu(problem: Problem, tolerance: float, resources: Resources) -> EncodingOperator:
-    return ExactOperator(problem, resources)
+    worth_planning = problem.times.size * problem.voxels > 2e6
+    return (worth_planning and fast_operator(problem, tolerance, resources)) or ExactOperator(problem, resources)

@@ -36,16 +36,9 @@ class Phase:
 
     @classmethod
     def of(cls, problem: Problem) -> "Phase":
-        with np.errstate(over="ignore", invalid="ignore"):
-            temporal, spatial = problem.phase_factors()
-            temporal /= 2 * np.pi
-            _check_range(temporal, spatial)
-        centre, middle = spatial.mean(axis=0), temporal.mean(axis=0)
-        spatial -= centre
-        sample_offset, voxel_offset = temporal @ centre, spatial @ middle
-        temporal -= middle
-        temporal, spatial = _principal(temporal, spatial)
-        sizes = _largest(temporal) * _largest(spatial)
+        temporal, spatial, sample_offset, voxel_offset = centred_factors(problem)
+        temporal, spatial = principal(temporal, spatial)
+        sizes = largest(temporal) * largest(spatial)
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _NEGLIGIBLE_TURNS)]
         return cls(temporal.take(order, 1), spatial.take(order, 1), sample_offset, voxel_offset, sizes[order])
 
@@ -53,6 +46,19 @@ class Phase:
         """Rows of `temporal` or `spatial`, by precision."""
         wide = np.count_nonzero(np.cumsum(self.sizes[::-1]) > _FLOAT32_TURNS)
         return Factors(np.ascontiguousarray(factor[:, :wide]), np.ascontiguousarray(factor[:, wide:], np.float32))
+
+
+def centred_factors(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """`Phase`'s two factors and two offsets, with a column for B0 and then one for each term."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        temporal, spatial = problem.phase_factors()
+        temporal /= 2 * np.pi
+        _check_range(temporal, spatial)
+    centre, middle = spatial.mean(axis=0), temporal.mean(axis=0)
+    spatial -= centre
+    sample_offset, voxel_offset = temporal @ centre, spatial @ middle
+    temporal -= middle
+    return temporal, spatial, sample_offset, voxel_offset
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:
@@ -64,12 +70,12 @@ def phasors(turns: np.ndarray) -> np.ndarray:
     return result
 
 
-def _largest(columns: np.ndarray) -> np.ndarray:
+def largest(columns: np.ndarray) -> np.ndarray:
     return np.maximum(columns.max(axis=0), -columns.min(axis=0))
 
 
 def _check_range(temporal: np.ndarray, spatial: np.ndarray) -> None:
-    turns = _largest(temporal) @ _largest(spatial)
+    turns = largest(temporal) @ largest(spatial)
     if not turns < _MOST_TURNS / 8:
         raise InputError(
             f"The phase reaches {2 * np.pi * turns:.1e} rad, which no scan does; give times in s from the excitation, "
@@ -77,9 +83,9 @@ def _check_range(temporal: np.ndarray, spatial: np.ndarray) -> None:
         )
 
 
-def _principal(temporal: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def principal(temporal: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same product from orthogonal columns. Only rotations and scalings are applied, so nothing is lost."""
-    scale = _largest(spatial)
+    scale = largest(spatial)
     scale[scale == 0] = 1
     temporal, spatial = temporal * scale, spatial / scale
     rotation = np.linalg.eigh(spatial.T @ spatial)[1]

@@ -1,8 +1,13 @@
 // Uninitialised floats that start on a cache line.
 #pragma once
 
+#include <cstdlib>
 #include <memory>
 #include <new>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #include "kernels.hpp"
 
@@ -10,14 +15,23 @@ namespace nfsense {
 
 class Buffer {
   public:
-    explicit Buffer(Index floats = 0)
-        : data_(static_cast<float*>(::operator new(floats * sizeof(float), kAlignment))) {}
+    explicit Buffer(Index floats = 0) {
+        const std::size_t bytes = floats * sizeof(float);
+        const std::size_t alignment = bytes < 2 * kHugePage ? kCacheLine : kHugePage;
+        void* memory = nullptr;
+        if (bytes && posix_memalign(&memory, alignment, bytes)) throw std::bad_alloc();
+        data_.reset(static_cast<float*>(memory));
+#ifdef MADV_HUGEPAGE
+        // Small pages would take longer to fault in than a table takes to compute.
+        if (alignment == kHugePage) madvise(memory, bytes, MADV_HUGEPAGE);
+#endif
+    }
     float* data() const { return data_.get(); }
 
   private:
-    static constexpr std::align_val_t kAlignment{64};
+    static constexpr std::size_t kCacheLine = 64, kHugePage = 1 << 21;
     struct Free {
-        void operator()(float* data) const { ::operator delete(data, kAlignment); }
+        void operator()(float* data) const { std::free(data); }
     };
     std::unique_ptr<float, Free> data_;
 };

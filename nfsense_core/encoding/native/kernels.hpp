@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <string>
 #include <vector>
 
@@ -28,6 +29,62 @@ struct DirectSum {
     float* out;           // (outputs, coils, 2)
 };
 
+// The tile tree's signals are rows of `width` vectors, in which the coils' real and imaginary parts alternate.
+constexpr int kMostWidth = 4;
+constexpr int kMostVoxels = 24;   // in one call
+constexpr int kMostChildren = 4;  // in one call
+constexpr int kStencilOutputs = 4;
+
+struct Signal {
+    float* rows;  // one for each node
+    Index stride;
+};
+
+// A table of exp(2πi · temporal[:, node] · offsets[item]), as (nodes / lanes, items, cos | sin, lanes).
+template <class Real>
+struct Phases {
+    Index terms, padded_nodes, items;
+    const Real* temporal;  // (terms, padded_nodes)
+    const Real* offsets;   // (items, terms)
+};
+
+// Voxels that are summed directly at every node of their tile.
+struct Voxels {
+    Index count, nodes, width;
+    const float* table;
+    const float* upcoming;  // the table that the next call will read
+    const float* weights;   // a row for each voxel
+    Index weight_stride;
+};
+
+// A few of a parent's nodes, as sums over some of its children's nodes.
+struct Stencil {
+    std::int32_t outputs[kStencilOutputs];  // the parent's nodes
+    std::int32_t output_count, tap_count;
+    std::int32_t shared_end;  // no tap so far has reached this node of the children
+};
+
+struct Tap {
+    float weights[kStencilOutputs];
+    std::int32_t node;
+};
+
+// From the children's nodes to their parent's, which include them.
+struct Interpolation {
+    Index child_nodes, stencil_count;
+    const std::int32_t* shared;  // (child_nodes,): which of the parent's nodes each is
+    const Stencil* stencils;
+    const Tap* taps;  // of all stencils in turn
+};
+
+// Tiles whose signals lie side by side in each row.
+struct Children {
+    Index count, width;
+    Interpolation interpolation;
+    const float* table;  // at the parent's nodes
+    Signal signals;
+};
+
 struct Kernels {
     const char* name;
     Index lanes;
@@ -35,6 +92,16 @@ struct Kernels {
     // Computes `strip` outputs from `first` on, with 3 · coils · strip floats of scratch.
     Index strip;
     void (*direct_sum)(const DirectSum& sum, Index first, float* scratch);
+
+    void (*narrow_table)(const Phases<float>& phases, float* table);
+    void (*wide_table)(const Phases<double>& phases, float* table);
+    // Each pair is a step of the forward pass and its transpose. Images are (voxels, 2), and are added to.
+    void (*sum_voxels)(const Voxels& voxels, const float* image, Signal tile, bool add);
+    void (*spread_to_voxels)(const Voxels& voxels, Signal tile, float* image);
+    void (*merge_children)(const Children& children, Signal parent, bool add);
+    void (*spread_to_children)(const Children& children, Signal parent);
+    // out[i] = row · others[i], for `count` others in fours and a length that the lanes divide.
+    void (*dot_products)(const double* row, const double* const* others, Index count, Index length, double* out);
 };
 
 // The instruction sets that this machine runs, fastest first.

@@ -1,29 +1,12 @@
 // The Python module. It checks shapes, so that no call can reach outside an array, and releases the GIL.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/pair.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
-
-#include <complex>
-#include <stdexcept>
-
+#include "arrays.hpp"
 #include "direct_sum.hpp"
-
-namespace nb = nanobind;
+#include "tree/bindings.hpp"
 
 namespace nfsense {
 namespace {
 
-using Complex = std::complex<float>;
-
-template <class Scalar, int Dimensions>
-using Array = nb::ndarray<Scalar, nb::ndim<Dimensions>, nb::c_contig, nb::device::cpu>;
 using FactorArrays = std::pair<Array<const double, 2>, Array<const float, 2>>;
-
-void require(bool holds) {
-    if (!holds) throw std::invalid_argument("The arrays' shapes do not fit each other");
-}
 
 Factors factors_of(const FactorArrays& arrays) {
     const auto& [wide, narrow] = arrays;
@@ -50,6 +33,8 @@ NB_MODULE(_native, module) {
     using namespace nfsense;
     using namespace nb::literals;
     module.def("instruction_sets", instruction_sets);
+    module.def("lanes", [](const std::string& instruction_set) { return kernels_for(instruction_set).lanes; });
     module.def("direct_sum", sum_directly, "instruction_set"_a, "outputs"_a, "inputs"_a, "values"_a,
                "out"_a.noconvert(), "threads"_a);
+    bind_tree(module);
 }

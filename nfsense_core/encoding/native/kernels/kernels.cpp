@@ -1,11 +1,27 @@
 // Compiled once for each instruction set, whose name is NFSENSE_KERNELS.
+#include "children.hpp"
 #include "direct.hpp"
+#include "dots.hpp"
+#include "table.hpp"
+#include "voxels.hpp"
 
 #define NFSENSE_QUOTE(name) #name
 #define NFSENSE_NAME(name) NFSENSE_QUOTE(name)
 
 namespace nfsense {
 
-extern const Kernels NFSENSE_KERNELS{NFSENSE_NAME(NFSENSE_KERNELS), kLanes, kStrip, direct_sum_strip};
+extern const Kernels NFSENSE_KERNELS{
+    NFSENSE_NAME(NFSENSE_KERNELS),
+    kLanes,
+    kStrip,
+    direct_sum_strip,
+    fill_table<float>,
+    fill_table<double>,
+    sum_voxels,
+    spread_to_voxels,
+    merge_children,
+    spread_to_children,
+    dot_products,
+};
 
 }  // namespace nfsense

@@ -10,11 +10,13 @@
 #include "../kernels.hpp"
 
 #define NFSENSE_INLINE inline __attribute__((always_inline))
+#define NFSENSE_UNROLL _Pragma("GCC unroll 16")
 
 namespace nfsense {
 namespace {
 
 constexpr int kLanes = NFSENSE_LANES;
+constexpr bool kManyRegisters = kLanes == 16;  // 32 rather than 16
 
 using Floats = float __attribute__((vector_size(4 * kLanes)));
 using Doubles = double __attribute__((vector_size(4 * kLanes)));  // half as many lanes
@@ -25,6 +27,12 @@ NFSENSE_INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 
 NFSENSE_INLINE Floats load(const float* from) {
     Floats value;
+    __builtin_memcpy(&value, from, sizeof value);
+    return value;
+}
+
+NFSENSE_INLINE Doubles load(const double* from) {
+    Doubles value;
     __builtin_memcpy(&value, from, sizeof value);
     return value;
 }
@@ -49,6 +57,29 @@ NFSENSE_INLINE Vector shuffle(Vector a, Vector b) {
 struct EvenLanes {
     static constexpr int at(int lane) { return 2 * lane; }
 };
+
+// Exchanges neighbouring runs of `Run` lanes.
+template <int Run>
+struct Swapped {
+    static constexpr int at(int lane) { return lane ^ Run; }
+};
+
+// Even lanes from `a` and odd ones from `b`.
+struct Alternating {
+    static constexpr int at(int lane) { return lane + lane % 2 * kLanes; }
+};
+
+// For vectors in which real and imaginary parts alternate.
+NFSENSE_INLINE Floats times_i(Floats z) {
+    return shuffle<Swapped<1>>(z, z) * shuffle<Alternating>(Floats{} - 1.0f, Floats{} + 1.0f);
+}
+
+// Every lane becomes the sum of all that lie a multiple of `Run` from it.
+template <int Run>
+NFSENSE_INLINE Floats folded(Floats value) {
+    if constexpr (Run < kLanes) return folded<2 * Run>(value + shuffle<Swapped<Run>>(value, value));
+    return value;
+}
 
 }  // namespace
 }  // namespace nfsense

@@ -1,0 +1,58 @@
+"""The self-check: one pass of a finished tree against the sum written out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nfsense_core.encoding.fast.layout import Layout
+from nfsense_core.encoding.fast.tree import Tree
+from nfsense_core.encoding.phase import phasors
+from nfsense_core.encoding.problem import Problem
+
+_SINGLE_VOXELS = 7  # with the noise they fill one vector of coils
+_NOISE_VOXELS = 512
+_NOISE_SAMPLES = 256
+_AXES = 4  # the grid's and B0
+
+
+def largest_error(problem: Problem, layout: Layout, tree: Tree) -> float:
+    """The largest relative error among a noise image and single voxels far from their tiles' centres."""
+    rng, coordinates = np.random.default_rng(0), layout.coordinates
+    singles = _farthest_voxels(layout)
+    noisy = rng.choice(problem.voxels, min(_NOISE_VOXELS, problem.voxels), replace=False)
+    noise = phasors(rng.random(len(noisy)))
+
+    # Each image goes through the tree as a coil of its own.
+    images = np.zeros((problem.voxels, len(singles) + 1), np.complex64)
+    images[singles, np.arange(len(singles))], images[noisy, -1] = 1, noise
+    found = tree.forward(tree.padded(images.take(tree.voxels, 0)), phasors(coordinates.voxel_offset[tree.voxels]))
+    found *= phasors(coordinates.sample_offset)[:, None]
+
+    chosen = np.append(singles, noisy)
+    temporal, spatial = replace(
+        problem, positions=problem.positions[chosen], b0_hz=problem.b0_hz[chosen]
+    ).phase_factors()
+    temporal, spatial = temporal[coordinates.chain], spatial.T / (2 * np.pi)
+    rows = rng.choice(len(found), min(_NOISE_SAMPLES, len(found)), replace=False)
+    pairs = [
+        *zip(found.T, phasors(temporal @ spatial[:, : len(singles)]).T, strict=False),
+        (found[rows, len(singles)], phasors(temporal[rows] @ spatial[:, len(singles) :]) @ noise),
+    ]
+    return float(np.max([np.linalg.norm(values - truth) / np.linalg.norm(truth) for values, truth in pairs]))
+
+
+def _farthest_voxels(layout: Layout) -> np.ndarray:
+    """Those that are far out on the most levels, each from its own part of the tree."""
+    rates = layout.coordinates.rates[:_AXES]
+    points = np.float32(layout.coordinates.spatial[:, :_AXES].take(layout.order, 0) * rates)
+    score = np.zeros(len(points), np.float32)
+    for tiling in (rate.tiling for rate in layout.rates):
+        bounds = np.column_stack([tiling.starts, tiling.ends]).ravel()
+        runs = np.diff(bounds, prepend=0, append=len(points))
+        centres = np.full((len(runs), len(rates)), np.nan, np.float32)  # between tiles there is none
+        centres[1::2] = tiling.centres[:, :_AXES] * rates
+        offsets = points - centres.repeat(runs, axis=0)
+        squared = np.nan_to_num(np.einsum("va,va->v", offsets, offsets))
+        score += (squared / (squared.max() or 1)) ** 4
+    parts = np.array_split(np.arange(len(points)), min(_SINGLE_VOXELS, len(points)))
+    return layout.order[[part[score[part].argmax()] for part in parts]]

@@ -1,0 +1,87 @@
+"""The phase in coordinates that suit tiles: the grid's own axes, B0, and what is left of the higher orders."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfsense_core.encoding.phase import centred_factors, largest, principal
+from nfsense_core.encoding.problem import Problem
+
+_SAME_PLACE_M = 1e-9
+_NEGLIGIBLE = 1e-3  # turns, as a share of the tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """In turns: `temporal @ spatial.T + sample_offset[:, None] + voxel_offset`. Samples are in the order of `chain`."""
+
+    temporal: np.ndarray  # (samples, columns)
+    spatial: np.ndarray  # (voxels, columns)
+    sample_offset: np.ndarray  # (samples,)
+    voxel_offset: np.ndarray  # (voxels,)
+    chain: np.ndarray | slice  # the problem's samples, in the order in which their phase varies least
+    pitches: np.ndarray  # (columns,): the grid's spacing, or 0 for a column that is not one of its axes
+    steps: np.ndarray  # (samples − 1, columns), float32: how far `temporal` moves to the next sample; 0 between shots
+    shot_length: int
+
+    @classmethod
+    def of(cls, problem: Problem, tolerance: float) -> "Coordinates":
+        temporal, spatial, sample_offset, voxel_offset = centred_factors(problem)
+        axes, pitches = _lattice(problem.positions)
+        along = (problem.positions - problem.positions.mean(axis=0)) @ axes.T
+        slopes = np.linalg.pinv(along.T @ along, hermitian=True) @ (along.T @ spatial[:, 1:])
+        in_time, in_space = principal(temporal[:, 1:], spatial[:, 1:] - along @ slopes)
+        sizes = largest(in_time) * largest(in_space)
+        kept = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _NEGLIGIBLE * tolerance)]
+        temporal = np.column_stack([temporal[:, 1:] @ slopes.T, temporal[:, 0], in_time.take(kept, 1)])
+        spatial = np.column_stack([along, spatial[:, 0], in_space.take(kept, 1)])
+
+        # Shots of one sample each can only be neighbours of each other.
+        times = problem.times if problem.times.shape[1] > 1 else problem.times.T
+        chain = _chain(times, temporal, largest(spatial))
+        temporal, pitches = temporal[chain], np.pad(pitches, (0, 1 + len(kept)))
+        steps = _steps(temporal, times.shape[1])
+        return cls(temporal, spatial, sample_offset[chain], voxel_offset, chain, pitches, steps, times.shape[1])
+
+    @property
+    def samples(self) -> int:
+        return len(self.temporal)
+
+    @property
+    def rates(self) -> np.ndarray:
+        """(columns,): the mean turns a sample that a unit of each spatial column makes."""
+        return np.einsum("sp->p", self.steps, dtype=float) / self.samples
+
+
+def _lattice(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Up to three orthogonal axes and their pitches, from a voxel's nearest neighbours. Any axes would be correct."""
+    offsets = positions - positions[len(positions) // 2]
+    distances = np.einsum("va,va->v", offsets, offsets)
+    axes: list[np.ndarray] = []
+    pitches: list[float] = []
+    for _ in range(3):
+        least = pitches[0] / 2 if pitches else _SAME_PLACE_M
+        apart = np.einsum("va,va->v", offsets, offsets) > least**2
+        if not apart.any():
+            break
+        step = offsets[np.argmin(np.where(apart, distances, np.inf))]
+        pitches.append(float(np.linalg.norm(step)))
+        axes.append(step / pitches[-1])
+        offsets = offsets - np.outer(offsets @ axes[-1], axes[-1])
+    return np.reshape(axes, (-1, 3)), np.array(pitches)
+
+
+def _steps(temporal: np.ndarray, shot_length: int) -> np.ndarray:
+    steps = np.abs(np.diff(temporal, axis=0), dtype=np.float32)
+    steps[shot_length - 1 :: shot_length] = 0
+    return steps
+
+
+def _chain(times: np.ndarray, temporal: np.ndarray, extent: np.ndarray) -> np.ndarray | slice:
+    """Each shot's samples by time, unless they lie better as they are: a shot may hold several excitations."""
+    if (np.diff(times) >= 0).all():
+        return slice(None)
+    shots, length = times.shape
+    by_time = (np.argsort(times, kind="stable") + length * np.arange(shots)[:, None]).ravel()
+    paths = [(_steps(rows, length) @ extent).sum() for rows in (temporal[by_time], temporal)]
+    return by_time if paths[0] < paths[1] else slice(None)

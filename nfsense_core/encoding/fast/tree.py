@@ -1,0 +1,92 @@
+"""From a layout to the compiled tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nfsense_core.encoding import _native
+from nfsense_core.encoding.fast.layout import Layout
+from nfsense_core.encoding.fast.nodes import Accuracy, lowest_levels, segment_cuts
+from nfsense_core.encoding.fast.tiles import Tiling
+from nfsense_core.encoding.phase import largest
+
+_SEGMENT_NODES = 64  # of the leaves. Shorter segments suit the cache, but each end costs a few nodes.
+_FLOAT32_TURNS = 1e5  # times the tolerance: a phase of this size is rounded by a fiftieth of it
+_ALIGNMENT = 64
+
+
+class Level(NamedTuple):
+    voxel_starts: np.ndarray  # (tiles + 1,)
+    child_starts: np.ndarray  # (tiles + 1,)
+    offsets: np.ndarray  # (own voxels + children, columns), from the centre of their tile
+    wide: bool  # whether the phases need float64
+    accuracy: Accuracy
+
+
+class Tree:
+    """Sums over voxels in the order of `voxels`, at samples in the order of the chain, without the phase's offsets."""
+
+    def __init__(self, layout: Layout, tolerance: float, isa: str, threads: int) -> None:
+        coordinates, rates = layout.coordinates, layout.rates
+        self.voxels, levels = _levels(layout, tolerance)
+        segments = max(1, int(rates[0].nodes / _SEGMENT_NODES))
+        cuts = segment_cuts(rates[0].pace, 2 ** int(np.log2(segments)) if segments < 16 else segments)
+        self._native = _native.Tree(isa, coordinates.temporal, levels, lowest_levels(rates, cuts), cuts, threads)
+        self._samples, self._threads, self._coils_a_vector = coordinates.samples, threads, _native.lanes(isa) // 2
+
+    def store_tables(self, most_bytes: int) -> int:
+        """Store as many phasors as fit, and return their size. The others are computed in each pass."""
+        return self._native.store_tables(most_bytes, self._threads)
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """(rows, coils), with coils of zeros added to fill whole vectors."""
+        rows, coils = values.shape
+        result = _aligned(rows, -(-coils // self._coils_a_vector) * self._coils_a_vector)
+        result[:, :coils], result[:, coils:] = values, 0
+        return result
+
+    def forward(self, weights: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """(voxels, padded coils), (voxels,) → (samples, padded coils)"""
+        signal = _aligned(self._samples, weights.shape[1])
+        self._native.forward(weights, image, signal, self._threads)
+        return signal
+
+    def adjoint(self, weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        image = np.empty(len(weights), np.complex64)
+        self._native.adjoint(weights, signal, image, self._threads)
+        return image
+
+
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    size = 8 * rows * columns
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(np.complex64).reshape(rows, columns)
+
+
+def _levels(layout: Layout, tolerance: float) -> tuple[np.ndarray, list[Level]]:
+    """Each voxel belongs to the lowest tile that covers it. Also returns the voxels, level by level."""
+    spatial, reach = layout.coordinates.spatial, largest(layout.coordinates.temporal)
+    last = layout.rates[-1]
+    root = Tiling(np.array([0]), np.array([len(spatial)]), 0 * spatial[:1], last.tiling.extent, last.tiling.probes)
+    # The leaves' nodes are exact, so their stencils may have larger weights.
+    accuracies = [rate.accuracy for rate in layout.rates] + [last.accuracy]
+    accuracies[0] = accuracies[0]._replace(node_error=accuracies[0].node_error / 3)
+
+    places = np.arange(len(spatial))  # in `layout.order`, of the voxels that have no tile yet
+    child_places, child_centres = places[:0], spatial[:0]
+    voxels, levels = [], []
+    for tiling, accuracy in zip([*(rate.tiling for rate in layout.rates), root], accuracies, strict=True):
+        tile = np.searchsorted(tiling.starts, places, side="right") - 1
+        inside = (tile >= 0) & (places < tiling.ends[tile])
+        voxels.append(layout.order[places[inside]])
+        bounds = np.append(tiling.starts, len(spatial))
+        voxel_starts, child_starts = np.searchsorted(places[inside], bounds), np.searchsorted(child_places, bounds)
+        offsets = np.vstack([spatial.take(voxels[-1], 0), child_centres])
+        offsets -= tiling.centres.take(
+            np.append(tile[inside], np.arange(len(tiling.starts)).repeat(np.diff(child_starts))), 0
+        )
+        wide = largest(offsets) @ reach > _FLOAT32_TURNS * tolerance
+        levels.append(Level(voxel_starts, child_starts, offsets, bool(wide), accuracy))
+        places, child_places, child_centres = places[~inside], tiling.starts, tiling.centres
+    return np.concatenate(voxels), levels

@@ -1,0 +1,60 @@
+// Tables of phasors, with the nodes across the lanes.
+#pragma once
+
+#include "phasor.hpp"
+
+namespace nfsense {
+namespace {
+
+template <int Items>
+NFSENSE_INLINE void item_turns(const Phases<float>& phases, Index node, Index item, Floats (&turns)[Items]) {
+    const float* offsets = phases.offsets + item * phases.terms;
+    NFSENSE_UNROLL for (int i = 0; i < Items; ++i) turns[i] = Floats{};
+    // The smallest terms come last, and are added first.
+    for (Index p = phases.terms - 1; p >= 0; --p) {
+        const Floats temporal = load(phases.temporal + p * phases.padded_nodes + node);
+        NFSENSE_UNROLL for (int i = 0; i < Items; ++i) turns[i] += temporal * offsets[i * phases.terms + p];
+    }
+}
+
+template <int Items>
+NFSENSE_INLINE void item_turns(const Phases<double>& phases, Index node, Index item, Floats (&turns)[Items]) {
+    const double* offsets = phases.offsets + item * phases.terms;
+    Doubles low[Items], high[Items];
+    NFSENSE_UNROLL for (int i = 0; i < Items; ++i) low[i] = high[i] = Doubles{};
+    for (Index p = 0; p < phases.terms; ++p) {
+        const double* temporal = phases.temporal + p * phases.padded_nodes + node;
+        NFSENSE_UNROLL for (int i = 0; i < Items; ++i) {
+            low[i] += load(temporal) * offsets[i * phases.terms + p];
+            high[i] += load(temporal + kLanes / 2) * offsets[i * phases.terms + p];
+        }
+    }
+    NFSENSE_UNROLL for (int i = 0; i < Items; ++i)
+        turns[i] = fraction(low[i] + kFractionOrigin, high[i] + kFractionOrigin);
+}
+
+// The items from `item` on, `Items` at a time and then ever fewer.
+template <int Items, class Real>
+NFSENSE_INLINE void fill_items(const Phases<Real>& phases, Index item, float* table) {
+    for (; item + Items <= phases.items; item += Items)
+        for (Index node = 0; node < phases.padded_nodes; node += kLanes) {
+            Floats turns[Items];
+            item_turns(phases, node, item, turns);
+            float* out = table + 2 * (node * phases.items + item * kLanes);
+            NFSENSE_UNROLL for (int i = 0; i < Items; ++i) {
+                const Phasor z = phasor(turns[i]);
+                store(out + 2 * i * kLanes, z.cos);
+                store(out + (2 * i + 1) * kLanes, z.sin);
+            }
+        }
+    if constexpr (Items > 1) fill_items<Items / 2>(phases, item, table);
+}
+
+template <class Real>
+void fill_table(const Phases<Real>& given, float* table) {
+    const Phases<Real> phases = given;  // a copy, which the stores cannot alias
+    fill_items<32 / sizeof(Real)>(phases, 0, table);
+}
+
+}  // namespace
+}  // namespace nfsense

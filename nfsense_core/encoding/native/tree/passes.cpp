@@ -1,0 +1,197 @@
+// The forward and adjoint passes. What is added to what never depends on timing, so results repeat to the bit.
+#include "../parallel.hpp"
+#include "tree.hpp"
+
+namespace nfsense {
+namespace {
+
+// One segment, for as many coils as a kernel takes.
+struct Job {
+    const Segment* segment;
+    Index first_float, width;  // of a row of coils
+};
+
+// With more threads than jobs, the root's items are dealt out in parts.
+struct Part {
+    Index index = 0, count = 1;
+};
+
+std::vector<Job> jobs_of(const Tree& tree, Index coils) {
+    const Index vectors = 2 * coils / tree.kernels.lanes, groups = (vectors + kMostWidth - 1) / kMostWidth;
+    std::vector<Job> jobs;
+    for (const Segment& segment : tree.segments)
+        for (Index group = 0; group < groups; ++group) {
+            const Index first = vectors * group / groups, end = vectors * (group + 1) / groups;
+            jobs.push_back({&segment, first * tree.kernels.lanes, end - first});
+        }
+    return jobs;
+}
+
+Index parts_for(const Tree& tree, Index jobs, Index threads) {
+    const Index batches = (tree.levels.back().child_starts.back() + kMostChildren - 1) / kMostChildren;
+    return std::max<Index>(1, std::min(batches, (threads + jobs - 1) / jobs));
+}
+
+// One thread's walk through the tree, depth first.
+class Walk {
+  public:
+    Walk(const Tree& tree, const Operands& operands) : tree_(tree), kernels_(tree.kernels), operands_(operands) {
+        const Index width = std::min<Index>(kMostWidth, 2 * operands.coils / kernels_.lanes);
+        Index table_floats = 0;
+        for (std::size_t l = 0; l < tree.levels.size(); ++l) {
+            const Index items = std::clamp<Index>(tree.levels[l].voxels(), kMostChildren, kMostVoxels);
+            Index nodes = 0;
+            for (const Segment& segment : tree.segments) nodes = std::max(nodes, segment.levels[l].padded);
+            table_floats = std::max(table_floats, 2 * items * nodes);
+            if (l + 1 < tree.levels.size()) signals_.emplace_back(nodes * stride(kMostChildren, width));
+        }
+        table_ = Buffer(table_floats);
+    }
+
+    void forward(const Job& job, Part part, const float* image, float* signal) {
+        job_ = job;
+        const Signal root = root_signal(signal);
+        if (!gather(tree_.levels.size() - 1, 0, part, image, root))
+            for (Index node = 0; node < job.segment->levels.back().count; ++node)
+                std::fill_n(root.rows + node * root.stride, job.width * kernels_.lanes, 0.0f);
+    }
+
+    void adjoint(const Job& job, Part part, const float* signal, float* image) {
+        job_ = job;
+        spread(tree_.levels.size() - 1, 0, part, root_signal(const_cast<float*>(signal)), image);
+    }
+
+  private:
+    // Returns whether `out` was written.
+    bool gather(Index l, Index tile, Part part, const float* image, Signal out) {
+        const Level& level = tree_.levels[l];
+        bool written = false;
+        Index turn = 0;
+        level.for_children(tile, [&](Index first, Index count) {
+            if (turn++ % part.count != part.index) return;
+            for (Index child = 0; child < count; ++child)
+                gather(l - 1, first + child, {}, image, child_signal(l, count, child));
+            kernels_.merge_children(children(l, first, count), out, written);
+            written = true;
+        });
+        level.for_voxels(tile, [&](Index first, Index count) {
+            if (turn++ % part.count != part.index) return;
+            kernels_.sum_voxels(voxels(l, first, count), image + 2 * (level.first_voxel + first), out, written);
+            written = true;
+        });
+        return written;
+    }
+
+    void spread(Index l, Index tile, Part part, Signal in, float* image) {
+        const Level& level = tree_.levels[l];
+        Index turn = 0;
+        level.for_children(tile, [&](Index first, Index count) {
+            if (turn++ % part.count != part.index) return;
+            kernels_.spread_to_children(children(l, first, count), in);
+            for (Index child = 0; child < count; ++child)
+                spread(l - 1, first + child, {}, child_signal(l, count, child), image);
+        });
+        level.for_voxels(tile, [&](Index first, Index count) {
+            if (turn++ % part.count != part.index) return;
+            kernels_.spread_to_voxels(voxels(l, first, count), in, image + 2 * (level.first_voxel + first));
+        });
+    }
+
+    Voxels voxels(Index l, Index first, Index count) {
+        const Nodes& nodes = job_.segment->levels[l];
+        const float* table = tree_.table(*job_.segment, l, first, count, table_.data());
+        const float* upcoming = nodes.table ? table + 2 * count * nodes.padded : table;
+        const Index row = 2 * operands_.coils;
+        const float* weights = operands_.weights + (tree_.levels[l].first_voxel + first) * row + job_.first_float;
+        return {count, nodes.count, job_.width, table, upcoming, weights, row};
+    }
+
+    Children children(Index l, Index first, Index count) {
+        const float* table = tree_.table(*job_.segment, l, tree_.levels[l].voxels() + first, count, table_.data());
+        return {count, job_.width, job_.segment->levels[l].from_below.view(), table, child_signal(l, count, 0)};
+    }
+
+    // An odd number of vectors, so that one child's rows spread over all sets of the cache.
+    Index stride(Index children, Index width) const { return (children * width | 1) * kernels_.lanes; }
+
+    Signal child_signal(Index l, Index count, Index child) const {
+        return {signals_[l - 1].data() + child * job_.width * kernels_.lanes, stride(count, job_.width)};
+    }
+
+    Signal root_signal(float* signal) const {
+        const Index row = 2 * operands_.coils;
+        return {signal + job_.segment->first_sample * row + job_.first_float, row};
+    }
+
+    const Tree& tree_;
+    const Kernels& kernels_;
+    const Operands& operands_;
+    Job job_{};
+    std::vector<Buffer> signals_;  // on each level, of the children being merged
+    Buffer table_;
+};
+
+// Calls work(walk, task) for each task, with a Walk that no other thread uses meanwhile.
+template <class Work>
+void walk_in_parallel(const Tree& tree, const Operands& operands, Index tasks, Work work) {
+    const Index threads = std::clamp<Index>(operands.threads, 1, tasks);
+    std::vector<Walk> walks;
+    walks.reserve(threads);
+    for (Index worker = 0; worker < threads; ++worker) walks.emplace_back(tree, operands);
+    parallel_for(tasks, threads, [&](Index task, Index worker) { work(walks[worker], task); });
+}
+
+// Copies of an output that several tasks would write. The first is the output itself.
+class Copies {
+  public:
+    Copies(float* output, Index floats, Index count)
+        : output_(output), floats_(floats), count_(count), others_((count - 1) * floats) {}
+
+    float* operator[](Index copy) const { return copy ? others_.data() + (copy - 1) * floats_ : output_; }
+
+    void add_up(Index threads) const {
+        constexpr Index kRun = 1 << 17;
+        if (count_ == 1) return;
+        parallel_for((floats_ + kRun - 1) / kRun, threads, [&](Index run, Index) {
+            const Index first = run * kRun, end = std::min(floats_, first + kRun);
+            for (Index copy = 1; copy < count_; ++copy) {
+                const float* other = (*this)[copy];
+                for (Index at = first; at < end; ++at) output_[at] += other[at];
+            }
+        });
+    }
+
+  private:
+    float* output_;
+    Index floats_, count_;
+    Buffer others_;
+};
+
+}  // namespace
+
+void Tree::forward(const Operands& operands, const float* image, float* signal) const {
+    const std::vector<Job> jobs = jobs_of(*this, operands.coils);
+    const Index parts = parts_for(*this, jobs.size(), operands.threads);
+    const Copies signals(signal, 2 * samples * operands.coils, parts);
+    walk_in_parallel(*this, operands, jobs.size() * parts, [&](Walk& walk, Index task) {
+        walk.forward(jobs[task / parts], {task % parts, parts}, image, signals[task % parts]);
+    });
+    signals.add_up(operands.threads);
+}
+
+// Every job adds to every voxel. So jobs are dealt into piles, each with an image of its own.
+void Tree::adjoint(const Operands& operands, const float* signal, float* image) const {
+    constexpr Index kLeastPiles = 8;
+    const std::vector<Job> jobs = jobs_of(*this, operands.coils);
+    const Index parts = parts_for(*this, jobs.size(), operands.threads);
+    const Index piles = std::min<Index>(jobs.size(), std::max(kLeastPiles, operands.threads));
+    const Copies images(image, 2 * voxels(), piles);
+    for (Index pile = 0; pile < piles; ++pile) std::fill_n(images[pile], 2 * voxels(), 0.0f);
+    walk_in_parallel(*this, operands, piles * parts, [&](Walk& walk, Index task) {
+        for (Index job = task / parts; job < Index(jobs.size()); job += piles)
+            walk.adjoint(jobs[job], {task % parts, parts}, signal, images[task / parts]);
+    });
+    images.add_up(operands.threads);
+}
+
+}  // namespace nfsense

@@ -1,0 +1,96 @@
+// The tile tree: tiles in space, nodes in time, and the passes between voxels and samples.
+#pragma once
+
+#include <algorithm>
+
+#include "../buffer.hpp"
+#include "fit.hpp"
+
+namespace nfsense {
+
+// Rows of phase factors, in the one precision that their level needs.
+struct Reals {
+    std::vector<double> wide;
+    std::vector<float> narrow;
+};
+
+// Tiles of about one size. Level 0 has the smallest, and the last has only the root.
+// A tile's items are its own voxels, and its children one level down.
+struct Level {
+    std::vector<std::int64_t> voxel_starts, child_starts;  // (tiles + 1,)
+    Index first_voxel;                                     // voxels are numbered level by level
+    bool wide;
+    Reals offsets;      // (voxels + children, terms): from the centre of the tile
+    Accuracy accuracy;  // of the interpolation to the next level
+
+    Index tiles() const { return voxel_starts.size() - 1; }
+    Index voxels() const { return voxel_starts.back(); }
+    Index items() const { return voxels() + child_starts.back(); }
+
+    // Calls work(first, count) for each run of the tile's voxels, or children, that a kernel takes at once.
+    template <class Work>
+    void for_voxels(Index tile, Work work) const {
+        for (Index first = voxel_starts[tile]; first < voxel_starts[tile + 1]; first += kMostVoxels)
+            work(first, std::min<Index>(kMostVoxels, voxel_starts[tile + 1] - first));
+    }
+    template <class Work>
+    void for_children(Index tile, Work work) const {
+        for (Index first = child_starts[tile]; first < child_starts[tile + 1]; first += kMostChildren)
+            work(first, std::min<Index>(kMostChildren, child_starts[tile + 1] - first));
+    }
+};
+
+// The samples at which one level computes its signals, in one segment.
+struct Nodes {
+    Index count, padded;
+    Reals temporal;        // (terms, padded)
+    Stencils from_below;   // none on level 0
+    float* table = nullptr;  // of all items, if it is stored
+};
+
+// A run of samples that goes through the tree by itself, so that its signals stay in the cache.
+struct Segment {
+    Index first_sample;
+    std::vector<Nodes> levels;
+    Buffer tables;
+};
+
+// What a pass works on. The coils fill whole vectors.
+struct Operands {
+    Index coils;
+    const float* weights;  // (voxels, coils, 2)
+    Index threads;
+};
+
+class Tree {
+  public:
+    // `lowest_levels` (samples,) proposes the nodes, and `cuts` are the segments' first samples and the end.
+    Tree(const Kernels& kernels, Matrix temporal, std::vector<Level> levels, const std::uint8_t* lowest_levels,
+         const std::vector<std::int64_t>& cuts, Index threads);
+
+    Tree(const Tree&) = delete;
+
+    // Stores the tables of as many segments as fit, and returns their size.
+    Index store_tables(Index most_bytes, Index threads);
+
+    // `image` is (voxels, 2) and `signal` is (samples, coils, 2).
+    void forward(const Operands& operands, const float* image, float* signal) const;
+    void adjoint(const Operands& operands, const float* signal, float* image) const;
+
+    // The table of some of a level's items: the stored one, or else computed into `scratch`.
+    const float* table(const Segment& segment, Index level, Index first, Index count, float* scratch) const;
+
+    const Kernels& kernels;
+    const Index samples, terms;
+    const std::vector<Level> levels;
+    std::vector<Segment> segments;
+
+    Index voxels() const { return levels.back().first_voxel + levels.back().voxels(); }
+
+  private:
+    Segment fit_segment(Matrix temporal, const std::uint8_t* lowest_levels, Index first, Index end) const;
+    void fill_table(const Nodes& nodes, const Level& level, Index first, Index count, float* table) const;
+    Index table_floats(const Segment& segment) const;
+};
+
+}  // namespace nfsense
