@@ -60,6 +60,16 @@ def test_a_series_with_phase_and_maps_holds_what_the_ismrmrd_file_does(recon, fo
     assert [sidecar_of(folder / f"out{suffix}.nii")["Units"] for suffix in suffixes[1:3]] == ["rad", "Hz"]
 
 
+def test_integers_read_back_as_the_same_values(recon, folder):
+    for name, kind in (("floats.nii", "float32"), ("integers.nii", "uint16")):
+        assert recon(exam_of(), "-o", name, output_type=kind, output_phase=True, output_maps=True).status == 0
+    (scale,) = sidecar_of(folder / "integers.nii")["nfsense"]["Scale"]
+    for suffix, factor, step in (("", scale, 1), ("_part-phase", 1, 2 * np.pi / 2048), ("_map-b0", 1, 1)):
+        floats, integers = (nibabel.load(f"{name}{suffix}.nii") for name in ("floats", "integers"))
+        assert integers.get_data_dtype() == np.uint16
+        assert np.abs(integers.get_fdata() - factor * floats.get_fdata()).max() < 0.51 * step
+
+
 def test_a_failed_slice_is_nan_between_its_true_neighbours(recon):
     exam = exam_of(**SLICES)
     scan = with_readouts(exam.scan(), lambda a: changed(a, data=a.data * np.nan) if a.head.idx.slice == 2 else a)

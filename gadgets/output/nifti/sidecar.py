@@ -1,6 +1,7 @@
 """The JSON file beside a NIfTI file, with BIDS' names and units. It names no person, date or path."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -92,8 +93,16 @@ def _solver(stack: Stack) -> dict[str, list]:
     for index, name in enumerate(SOLVER_FACTS):
         texts = [entry.solver[index][:80] if entry else "" for entry in firsts]
         if any(texts):
-            facts[name.title().replace("_", "")] = [int(text) if text.isdecimal() else text or None for text in texts]
+            facts[name.title().replace("_", "")] = [_value(text) for text in texts]
     return facts
+
+
+def _value(text: str) -> float | str | None:
+    try:
+        number = int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text or None
+    return number if math.isfinite(number) else None
 
 
 def _seconds(milliseconds: float | None) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 from gadgets.mrd.library import ismrmrd
 from nfsense_core.grid import Grid, as_vector
 
-SOLVER_FACTS = ("engine", "iterations", "stop_reason")  # meta attributes, after "nfsense_"
+SOLVER_FACTS = ("engine", "iterations", "stop_reason", "delay_us", "scale")  # meta attributes, after "nfsense_"
 _MAPS = ("b0", "mask", "sensitivities")
 _CONTENTS = ("main", "phase", *_MAPS)
 

@@ -93,9 +93,10 @@ def filter_section(view: EncodingView) -> Element:
 def _draw_filter(axes: Axes, passed: np.ndarray, points: np.ndarray, rows: int, columns: int) -> None:
     through = 3 - rows - columns
     plane = passed.take(passed.shape[through] // 2, axis=through)
-    (bottom, top), (left, right) = ((-(size // 2) - 0.5, size - size // 2 - 0.5) for size in plane.shape)
+    plane = np.pad(plane, [(0, 1 - size % 2) for size in plane.shape], "wrap")  # +N/2 is −N/2
+    top, right = (size / 2 for size in plane.shape)
     colours = ListedColormap(["#07090d", "#344054"])
-    extent = (left, right, bottom, top)
+    extent = (-right, right, -top, top)
     axes.imshow(plane, colours, vmin=0, vmax=1, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     axes.plot(
         points[:, columns], points[:, rows], ".", markersize=2.0 if len(points) < 10_000 else 1.2, markeredgewidth=0

@@ -45,7 +45,7 @@ class Cut:
         self.aspect = grid.fov_m[columns] / grid.fov_m[rows]  # width over height
         normal = directions[axis] * np.sign(directions[axis][facing])
         self.height_mm = float(normal @ (grid.centre_m + grid.offsets_m(axis)[index] * directions[axis])) * 1e3
-        self.place = f"{_letter(normal if self.height_mm >= 0 else -normal)} {abs(self.height_mm):.1f} mm"
+        self.place = f"{abs(self.height_mm):.1f} mm {_letter(normal if self.height_mm >= 0 else -normal)}"
 
     def take(self, voxels: np.ndarray, most_pixels: int = _IMAGE_PIXELS) -> np.ndarray:
         """(..., slice, phase, read) as a new array (..., rows, columns)."""
@@ -92,7 +92,9 @@ class Coils:
 
     @classmethod
     def of(cls, grid: Grid, maps: Maps, labels: list[str], *, whitened: bool) -> "Coils":
-        """In the plane where the mask is largest."""
-        cut = Cut(grid, 0, int(maps.mask.sum(axis=(1, 2)).argmax()))
+        """In the middle one of the planes where the mask is large."""
+        areas = maps.mask.sum(axis=(1, 2))
+        large = np.flatnonzero(areas >= 0.8 * areas.max())
+        cut = Cut(grid, 0, large[len(large) // 2])
         shown = cut.take(maps.sensitivities[:MOST_COILS], _COIL_PIXELS) * cut.take(maps.mask, _COIL_PIXELS)
         return cls(cut, shown, labels[:MOST_COILS], len(labels), whitened)
