@@ -19,7 +19,7 @@ A client of the [server](server.md) cannot change those marked †.
 
 def page() -> str:
     sections = [_INTRODUCTION]
-    for group in filter(declarations, GROUPS):
+    for group in GROUPS:
         rows = "".join(map(_row, declarations(group).values()))
         sections.append(f"## {group.__doc__}\n\n| Name | Default | Meaning | Takes |\n|---|---|---|---|\n{rows}")
     return "\n".join(sections)

@@ -1,6 +1,6 @@
 """The entry point: finds the command, and turns every failure into one message and an exit status."""
 
-import importlib.util
+import importlib
 import signal
 import sys
 from collections.abc import Sequence
@@ -16,12 +16,10 @@ _COMMANDS = ("demo", "recon", "calibrate", "inspect", "check", "serve", "send", 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in _COMMANDS if importlib.util.find_spec(f"gadgets.cli.{name}")]
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return (
-            importlib.import_module(f"gadgets.cli.{cmd_name}").command if cmd_name in self.list_commands(ctx) else None
-        )
+        return importlib.import_module(f"gadgets.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import click
-from threadpoolctl import threadpool_limits
 
 from gadgets.cli.console import set_level
+from gadgets.hosts.blas import blas_limits
 from gadgets.mrd import limits
 from gadgets.mrd.files import open_input
 from gadgets.settings import GROUPS, Settings
@@ -25,7 +25,7 @@ class CommandWithSettings(click.Command):
     """Lists every setting in its help."""
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for group in filter(declarations, GROUPS):
+        for group in GROUPS:
             with formatter.section(f"Settings: {group.__doc__}"):
                 formatter.write_dl(
                     [
@@ -48,8 +48,7 @@ def with_settings(command: Command) -> Command:
         chain = shipped_config(DEFAULT_CONFIG) if config is None else read_config(config)
         settings = Settings().updated(config_properties(chain))
         settings = assigned(settings, assignments)
-        # Idle BLAS threads spin, and would take cores from the engines, which bring their own.
-        with threadpool_limits(settings.resources.threads if settings.engine == "reference" else 1):
+        with blas_limits(settings):
             return command(settings=settings, **others)
 
     return wrapped

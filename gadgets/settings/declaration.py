@@ -1,6 +1,7 @@
 """How a setting is declared, described and read from text."""
 
 import difflib
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -86,6 +87,7 @@ class Declaration:
         return f"{words} from {low:g} to {high:g}" if kind in (int, float) and math.isfinite(high) else words
 
 
+@functools.cache
 def declarations(group: Any) -> dict[str, Declaration]:
     hints = get_type_hints(group)
     return {
