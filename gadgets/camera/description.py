@@ -21,8 +21,8 @@ class Description:
     def __init__(self, path: Path) -> None:
         self.path = path
         with open_input(path) as file:
-            raw = file.read(limits.TEXT_BYTES + 1)
-        limits.check(f"The size of {path} in bytes", len(raw), limits.TEXT_BYTES)
+            limits.check(f"The size of {path} in bytes", path.stat().st_size, limits.TEXT_BYTES)
+            raw = file.read()
         try:
             self._root = json.loads(decode_text(raw), strict=False)
         except (ValueError, RecursionError) as error:

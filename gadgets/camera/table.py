@@ -11,6 +11,7 @@ from gadgets.mrd.files import open_input
 from nfsense_core.errors import InputError
 
 _VALUE_BYTES = 8  # a float64, or a pair of int32
+_LARGEST = 1e100  # no term or phase comes near it or its inverse, but bytes in another order do
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,12 @@ class Table:
                 raise InputError(f"Cannot read {self.path}: {error.strerror}. Copy it again.") from None
         if len(raw) < samples * row_bytes:
             raise InputError(f"{self.path} was cut short while it was being read. Copy it again.")
-        return np.frombuffer(raw, dtype).reshape(samples, -1).T
+        values = np.frombuffer(raw, dtype).reshape(samples, -1).T
+        with np.errstate(invalid="ignore"):
+            sizes = np.abs(values[:, :: 1 + samples // 256].astype(float))
+        if np.mean((sizes > 0) & (sizes < 1 / _LARGEST) | (sizes > _LARGEST) & (sizes < np.inf)) > 0.1:
+            raise InputError(f"{self.path} does not hold big-endian numbers, as Skope writes them. Give the original.")
+        return values
 
 
 def _acquired(description: Description) -> list[int]:

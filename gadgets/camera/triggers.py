@@ -19,7 +19,8 @@ def recorded_triggers(path: Path | None, description: Description, recordings: i
     recorded = np.zeros(0, bool)
     if path is not None:
         with open_input(path) as file:
-            raw = file.read(limits.TEXT_BYTES)
+            limits.check(f"The size of {path} in bytes", path.stat().st_size, limits.TEXT_BYTES)
+            raw = file.read()
         year = description.text("scanDef.version").partition(".")[0]
         if year.isdecimal() and int(year) >= _FLAGGED_SINCE:
             flags = np.frombuffer(raw, _FLAGGED, len(raw) // _FLAGGED.itemsize)["flags"]
