@@ -1,6 +1,6 @@
 """Time and memory of writing a long series, beside the usual way with each format's own library.
 
-python -m benchmarks.outputs [--images 4000]
+python -m benchmarks.outputs [--images 2000]
 """
 
 import argparse
@@ -65,7 +65,7 @@ def cost(writer: Writer, name: str, count: int) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=4000)
+    parser.add_argument("--images", type=int, default=2000)
     count = parser.parse_args().images // (10 * SLICES) * 10 * SLICES
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for name, peer in (("out.h5", with_ismrmrd), ("out.nii", with_nibabel), ("out.nii.gz", with_nibabel)):

@@ -13,7 +13,7 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 class Progress(Observer):
     def __init__(self, images: int = 1) -> None:
-        self._images, self._solved = images, 0
+        self.images, self._solved = images, 0
         self._bar: tqdm | None = None
         self._label = ""
         self._lock = threading.Lock()
@@ -29,11 +29,11 @@ class Progress(Observer):
         self._show("Calibrating", done, total)
 
     def iterated(self, task: Task, iteration: int) -> None:
-        self._show("Solving", self._solved, self._images, f"{task.frame}, iteration {iteration}")
+        self._show("Solving", self._solved, self.images, f"{task.frame}, iteration {iteration}")
 
     def solved(self, solved: Solved) -> None:
         self._solved += 1
-        self._show("Solving", self._solved, self._images)
+        self._show("Solving", self._solved, self.images)
 
     def _show(self, label: str, done: int, total: int, detail: str = "") -> None:
         with self._lock:

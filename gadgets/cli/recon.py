@@ -6,11 +6,13 @@ from pathlib import Path
 import click
 
 from gadgets.calibration import Calibration
+from gadgets.cli.camera import with_camera
 from gadgets.cli.options import FILE, CommandWithSettings, with_maps, with_settings
 from gadgets.cli.outputs import files_read, with_report
 from gadgets.cli.progress import Progress
 from gadgets.cli.scheduler import with_solvers
-from gadgets.hosts.replay import Outcome, open_data, replay, with_named_maps
+from gadgets.hosts.monitored import open_scan
+from gadgets.hosts.replay import Outcome, replay, with_named_maps
 from gadgets.output import open_output
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 @click.argument("scan", type=FILE)
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The images: .h5, .nii or .nii.gz.")
 @with_maps
+@with_camera
 @with_report
 @with_settings
 @with_solvers
@@ -34,19 +37,21 @@ def command(
     output: Path,
     prescan: Path | None,
     maps: Path | None,
+    camera: Path | None,
     report: Path | None,
     settings: Settings,
     solvers: Solvers,
 ) -> None:
     """Reconstruct a scan."""
-    inputs = files_read(settings, scan, prescan, maps)
+    inputs = files_read(settings, scan, prescan, maps, camera)
     # The images are in place before the report is drawn, so they survive a report that cannot be written.
     with (
-        open_data(scan, settings) as raw,
-        Progress(expected_images(raw.header)) as progress,
+        Progress() as progress,
         open_report(report, progress, settings, inputs, output) as record,
+        open_scan(scan, camera, settings) as raw,
         open_output(output, raw.header, settings, inputs) as add,
     ):
+        progress.images = expected_images(raw.header)
         site = with_named_maps(Site(observer=record or progress, solvers=solvers), prescan, maps, settings)
         if record and maps and isinstance(site.maps, Calibration):
             record.describe(site.maps)
