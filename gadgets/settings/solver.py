@@ -2,14 +2,28 @@ from dataclasses import dataclass
 
 from gadgets.settings.declaration import setting
 from nfsense_core.encoding import DEFAULT_TOLERANCE, ENGINES, LEAST_TOLERANCE
-from nfsense_core.solve.sense import SolverOptions
+from nfsense_core.solve.sense import MOST_TIKHONOV, SolverOptions
+from nfsense_core.solve.stopping import Criterion
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolverSettings:
     """Solver"""
 
-    iterations: int = setting(SolverOptions.iterations, "CG iterations.", within=(1, 10_000))
+    iterations: int | Criterion = setting(  # noqa: RUF009
+        "auto",
+        "When CG stops: `auto` near the best image, `lcurve` at the L-curve's corner, `ssim` where the image is most "
+        "like `ssim_reference`, or after a count. A time series keeps the count of its first image.",
+        within=(1, 10_000),
+    )
+    ssim_reference: str = setting(
+        "", "The path of a NIfTI or ISMRMRD image of the same anatomy, for `iterations=ssim`.", operator_only=True
+    )
+    tikhonov: float = setting(
+        0.0,
+        "A weight on the image's energy, whatever the data's scale. A fully sampled image shrinks by 1/(1 + weight).",
+        within=(0, MOST_TIKHONOV),
+    )
     engine: str = setting("auto", "What computes the encoding sums.", choices=ENGINES)
     tolerance: float = setting(
         DEFAULT_TOLERANCE, "The relative error that an approximating engine may make.", within=(LEAST_TOLERANCE, 0.1)
@@ -22,4 +36,4 @@ class SolverSettings:
 
     @property
     def solver_options(self) -> SolverOptions:
-        return SolverOptions(self.iterations, self.engine, self.tolerance, self.kspace_filter)
+        return SolverOptions(self.iterations, self.engine, self.tolerance, self.kspace_filter, self.tikhonov)

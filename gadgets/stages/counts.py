@@ -1,13 +1,19 @@
 """One iteration count for a whole time series, so that its noise stays uniform."""
 
+import logging
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
+from pathlib import Path
 
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure
+from gadgets.stages.failure import Failure, ImageError
+from gadgets.stages.reference import ReferenceImage
 from gadgets.stages.task import Solved, Task
+from nfsense_core.errors import InputError
 from nfsense_core.solve.sense import SolverOptions
+
+log = logging.getLogger(__name__)
 
 Start = Callable[[Task, SolverOptions], Future[Solved | Failure]]
 
@@ -17,6 +23,7 @@ class SeriesCounts:
 
     def __init__(self, settings: Settings) -> None:
         self._options = settings.solver_options
+        self._reference = _reference(settings)
         self._counts: dict[tuple[int, ...], Future[int]] = {}  # 0 where the search gave no image
 
     def submit(self, task: Task, start: Start) -> Future[Solved | Failure]:
@@ -26,10 +33,29 @@ class SeriesCounts:
         key = task.frame.series_key
         if key in self._counts and (count := self._counts[key].result()):
             return start(task, replace(self._options, iterations=count, count_reason="series"))
-        search = start(task, self._options)
+        search = self._search(task, start)
         found = self._counts[key] = Future()
         search.add_done_callback(lambda done: found.set_result(_count(done)))
         return search
+
+    def _search(self, task: Task, start: Start) -> Future[Solved | Failure]:
+        try:
+            reference = self._reference.of(task) if self._reference else None
+        except ImageError as error:
+            failed: Future[Solved | Failure] = Future()
+            failed.set_result(Failure(task.frame, str(error)))
+            return failed
+        return start(task, replace(self._options, reference=reference))
+
+
+def _reference(settings: Settings) -> ReferenceImage | None:
+    if settings.iterations != "ssim":
+        if settings.ssim_reference:
+            log.warning("ssim_reference is not used, since iterations is %s. Set iterations=ssim.", settings.iterations)
+        return None
+    if not settings.ssim_reference:
+        raise InputError("iterations=ssim needs an image to compare with. Give one with --set ssim_reference=FILE.")
+    return ReferenceImage(Path(settings.ssim_reference).expanduser(), settings.resources.memory_bytes)
 
 
 def _count(search: Future[Solved | Failure]) -> int:

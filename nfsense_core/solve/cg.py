@@ -12,11 +12,13 @@ _SINGLE_PRECISION_FLOOR = 1e-6  # of the first residual; further steps would onl
 
 @dataclass(frozen=True)
 class Step:
-    """The state of CG after `iteration` steps."""
+    """The state of CG after `iteration` steps. The solution is a polynomial in the matrix A, applied to b."""
 
     iteration: int
     solution: Resident
     explained: float  # bᴴx, by which the squared data residual of a least-squares problem has fallen
+    gain: float  # that polynomial at 0: eigenvalues above about 1/gain are inverted, and those below are damped
+    slope: float  # ‖dx / d ln gain‖: how fast the solution still changes
 
 
 def inner(a: Resident, b: Resident) -> float:
@@ -34,10 +36,11 @@ def conjugate_gradient(
 
     Returns the last step and why it is the last: "iterations", "converged", or what `callback` returned.
     """
-    step = Step(0, np.zeros_like(rhs), 0.0)
+    step = Step(0, np.zeros_like(rhs), 0.0, 0.0, 0.0)
     residual = direction = rhs
     energy = inner(residual, residual)
     floor = energy * _SINGLE_PRECISION_FLOOR**2
+    direction_gain = 1.0  # the direction's own polynomial at 0
     while step.iteration < iterations:
         if energy <= floor:
             return step, "converged"
@@ -46,10 +49,14 @@ def conjugate_gradient(
         if not curvature > 0:
             return step, "converged"
         length = energy / curvature
-        step = Step(step.iteration + 1, step.solution + length * direction, step.explained + length * energy)
-        if callback and (reason := callback(step)):
-            return step, reason
+        solution, gain = step.solution + length * direction, step.gain + length * direction_gain
         residual = residual - length * product
         previous, energy = energy, inner(residual, residual)
         direction = residual + energy / previous * direction
+        direction_gain = 1 + energy / previous * direction_gain
+        # The residuals are orthogonal, so ‖direction‖² = energy · direction_gain.
+        slope = gain * (energy / direction_gain) ** 0.5
+        step = Step(step.iteration + 1, solution, step.explained + length * previous, gain, slope)
+        if callback and (reason := callback(step)):
+            return step, reason
     return step, "iterations"

@@ -1,6 +1,7 @@
 """The solver's public face, for arrays in a notebook."""
 
-from numbers import Integral
+from numbers import Integral, Real
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,8 @@ from nfsense_core.errors import InputError
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import Callback, Reconstruction, SolverOptions, solve
+from nfsense_core.solve.sense import MOST_TIKHONOV, Callback, Reconstruction, SolverOptions, solve
+from nfsense_core.solve.stopping import Criterion
 
 
 def reconstruct(
@@ -20,7 +22,9 @@ def reconstruct(
     times: ArrayLike,
     terms: ArrayLike,
     maps: Maps,
-    iterations: int = SolverOptions.iterations,
+    iterations: int | Criterion = "auto",
+    ssim_reference: ArrayLike | None = None,
+    tikhonov: float = 0.0,
     kspace_filter: bool = True,
     engine: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
@@ -35,21 +39,40 @@ def reconstruct(
         times: (shots, samples), s.
         terms: (shots, samples, 4 | 9 | 16 | 20), rad/mⁿ.
         maps: on the image's grid, whose frame must be that of the terms.
+        iterations: a count, "auto", "lcurve" for the L-curve's corner, or "ssim" for the peak of SSIM.
+        ssim_reference: (slice, phase, read), at any scale: what "ssim" compares with.
+        tikhonov: a weight on the image's energy. A fully sampled image shrinks by 1 / (1 + tikhonov).
         callback: gets the `iteration`, `residual` and `image()` of each step. A text that it returns stops CG.
 
     Raises:
         InputError: for a wrong shape, a value that is not finite, or an empty mask.
     """
-    if not isinstance(iterations, Integral) or iterations < 1:
-        raise InputError(f"iterations is {iterations!r}; give a whole number of 1 or more.")
+    if not (isinstance(tikhonov, Real) and 0 <= float(tikhonov) <= MOST_TIKHONOV):
+        raise InputError(f"tikhonov is {tikhonov!r}; give a number from 0 to {MOST_TIKHONOV:g}.")
     sample_times = checked_array("times", times, np.float64, ("shots", "samples"))
     shots = Shots(
         sample_times,
         checked_array("terms", terms, np.float64, (*sample_times.shape, "terms")),
         checked_array("data", data, np.complex64, (*sample_times.shape, "coils")),
     )
-    options = SolverOptions(int(iterations), engine, tolerance, kspace_filter)
+    count = _checked_iterations(iterations)
+    reference = _checked_reference(ssim_reference, count, maps)
+    options = SolverOptions(count, engine, tolerance, kspace_filter, float(tikhonov), reference)
     return solve(shots, _checked_maps(maps), options, Resources.of(threads, memory_gb), callback)
+
+
+def _checked_iterations(iterations: int | Criterion) -> int | Criterion:
+    if isinstance(iterations, str) and iterations in get_args(Criterion):
+        return iterations
+    if not isinstance(iterations, Integral) or iterations < 1:
+        raise InputError(f'iterations is {iterations!r}; give a whole number of 1 or more, "auto", "lcurve" or "ssim".')
+    return int(iterations)
+
+
+def _checked_reference(reference: ArrayLike | None, iterations: int | Criterion, maps: Maps) -> np.ndarray | None:
+    if (reference is not None) != (iterations == "ssim"):
+        raise InputError('iterations="ssim" and ssim_reference go together; give both or neither.')
+    return None if reference is None else checked_array("ssim_reference", reference, np.complex128, maps.grid.shape)
 
 
 def _checked_maps(maps: Maps) -> Maps:

@@ -1,11 +1,14 @@
 """Non-Fourier SENSE for one slice or volume."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.encoding import DEFAULT_TOLERANCE, plan
+from nfsense_core.encoding import DEFAULT_TOLERANCE, plan, plan_on_cpu
+from nfsense_core.encoding.cuda import DeviceError
+from nfsense_core.encoding.operator import Resident
 from nfsense_core.encoding.problem import Problem, checked_array
 from nfsense_core.errors import InputError
 from nfsense_core.maps.maps import Maps
@@ -13,16 +16,23 @@ from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
 from nfsense_core.solve.cg import Step, conjugate_gradient, inner
 from nfsense_core.solve.kspace_filter import apply_filter, hull_filter
+from nfsense_core.solve.similarity import Similarity
+from nfsense_core.solve.stopping import Criterion, LCurve, NoiseBalance, PeakSimilarity, Rule
 
+log = logging.getLogger(__name__)
+
+MOST_TIKHONOV = 100.0
 _FAINTEST_SENSITIVITY = 1e-4  # of the strongest; intensity correction would blow up the noise of fainter voxels
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SolverOptions:
-    iterations: int = 12
+    iterations: int | Criterion = "auto"
     engine: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
     kspace_filter: bool = True
+    tikhonov: float = 0.0  # relative to the diagonal of the normal matrix
+    reference: np.ndarray | None = None  # (slice, phase, read), for "ssim"
     count_reason: str = "iterations"  # the stop reason once a fixed count is reached
 
 
@@ -31,12 +41,12 @@ class Reconstruction:
     image: np.ndarray  # (slice, phase, read), complex64
     iterations: int
     stop_reason: str
-    residuals: tuple[float, ...]  # ‖data − E·x‖ / ‖data‖ after 0, 1, ... iterations
+    residuals: tuple[float, ...]  # ‖data − E·x‖ / ‖data‖ after 0, 1, ... iterations, also those past the image's
     engine: str
 
     @property
     def residual(self) -> float:
-        return self.residuals[-1]
+        return self.residuals[self.iterations]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +75,9 @@ def seen_voxels(maps: Maps) -> tuple[np.ndarray, np.ndarray]:
 class SenseSystem:
     """The intensity-corrected equations of one image. The grid of `maps` is in scanner coordinates."""
 
-    def __init__(self, shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> None:
+    def __init__(
+        self, shots: Shots, maps: Maps, options: SolverOptions, resources: Resources, on_cpu: bool = False
+    ) -> None:
         self.mask, correction = seen_voxels(maps)
         if not self.mask.any():
             raise InputError("The mask is empty, or no coil is sensitive in it. Check the maps.")
@@ -76,34 +88,74 @@ class SenseSystem:
         # Stored numbers may be of any size, and their squares must stay within float32.
         self.data_scale = float(np.abs(data.view(np.float32)).max()) or 1.0
         self.data = data / np.float32(self.data_scale)
-        self.operator = plan(problem, options.engine, options.tolerance, resources)
+        if on_cpu:
+            self.operator = plan_on_cpu(problem, options.tolerance, resources)
+        else:
+            self.operator = plan(problem, options.engine, options.tolerance, resources)
+        # After the intensity correction, each entry on the normal matrix's diagonal is the number of samples.
+        self.damping = options.tikhonov * problem.times.size
         self.passed = hull_filter(problem.terms, maps.grid) if options.kspace_filter else None
         self._correction = correction
 
-    def image(self, solution: np.ndarray) -> np.ndarray:
+    def normal(self, x: Resident) -> Resident:
+        product = self.operator.apply_normal(x)
+        return product + self.damping * x if self.damping else product
+
+    def image(self, solution: Resident) -> np.ndarray:
         """The image (slice, phase, read) that a solution (voxels,) of the scaled equations stands for."""
         image = np.zeros(self.mask.shape, np.complex64)
-        image[self.mask] = solution * (self._correction * self.data_scale)
+        image[self.mask] = self.operator.download(solution) * (self._correction * self.data_scale)
         return image if self.passed is None else apply_filter(image, self.passed)
 
 
 def solve(
     shots: Shots, maps: Maps, options: SolverOptions, resources: Resources, callback: Callback | None = None
 ) -> Reconstruction:
-    system = SenseSystem(shots, maps, options, resources)
-    operator = system.operator
+    try:
+        return _solve(SenseSystem(shots, maps, options, resources), options, callback)
+    except DeviceError as error:
+        log.warning("%s This image is solved on the CPU.", str(error))
+    # Past the handler, whose traceback held the device's arrays.
+    return _solve(SenseSystem(shots, maps, options, resources, on_cpu=True), options, callback)
+
+
+def _solve(system: SenseSystem, options: SolverOptions, callback: Callback | None) -> Reconstruction:
+    operator, rule = system.operator, _rule(system, options)
     energy = inner(system.data, system.data)
     residuals = [1.0 if energy else 0.0]
+    interruption: str | None = None
 
-    def watch(step: Step) -> str | None:
-        residuals.append(max(0.0, 1 - step.explained / energy) ** 0.5)
-        if callback is None:
-            return None
-        return callback(Iterate(step.iteration, residuals[-1], lambda: system.image(operator.download(step.solution))))
+    def shown(step: Step) -> str | None:
+        nonlocal interruption
+        if callback:
+            iterate = Iterate(step.iteration, residuals[step.iteration], lambda: system.image(step.solution))
+            interruption = callback(iterate)
+        return interruption
+
+    def judged(step: Step) -> str | None:
+        size = inner(step.solution, step.solution)
+        residuals.append(max(0.0, 1 - (step.explained + system.damping * size) / energy) ** 0.5)
+        return shown(step) or rule.observe(step, residuals[-1] * energy**0.5, size**0.5)
 
     with operator.session():
         rhs = operator.apply_adjoint(operator.upload(system.data))
-        last, reason = conjugate_gradient(operator.apply_normal, rhs, options.iterations, watch)
-        solution = operator.download(last.solution)
-    reason = options.count_reason if reason == "iterations" else reason
-    return Reconstruction(system.image(solution), last.iteration, reason, tuple(residuals), operator.engine)
+        last, reason = conjugate_gradient(system.normal, rhs, rule.limit, judged)
+        chosen, reason = (last, reason) if interruption else rule.choice(last, reason)
+        if isinstance(chosen, int):  # all iterates of a volume would take gigabytes, so this one is computed again
+            chosen, _ = conjugate_gradient(system.normal, rhs, chosen, shown)
+        image = system.image(chosen.solution)
+    return Reconstruction(image, chosen.iteration, interruption or reason, tuple(residuals), operator.engine)
+
+
+def _rule(system: SenseSystem, options: SolverOptions) -> Rule:
+    match options.iterations:
+        case "auto":
+            return NoiseBalance(system.operator.problem.voxels, system.data.size)
+        case "lcurve":
+            return LCurve()
+        case "ssim":
+            assert options.reference is not None
+            similarity = Similarity(options.reference, system.mask)
+            return PeakSimilarity(lambda solution: similarity(system.image(solution)))
+        case count:
+            return Rule(count, options.count_reason)

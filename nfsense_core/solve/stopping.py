@@ -1,0 +1,123 @@
+"""When CG has gone far enough, and which of its steps is the image."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from nfsense_core.encoding.operator import Resident
+from nfsense_core.solve.cg import Step
+
+Criterion = Literal["auto", "lcurve", "ssim"]
+
+MOST_ITERATIONS = 250  # of any criterion; the paper's L-curves are this long
+
+# Chosen on the development exams of docs/solver.md. Change one, and benchmarks/stopping.py needs a fresh seed.
+_NOISE_SHARE = 0.37
+_SETTLED = 0.005  # of the solution's norm
+_DIVERGED = 2.0
+_WARM_UP = 5  # the first steps treat only the densely sampled centre of k-space, so their slope says little
+
+_CURVE_POINTS, _CURVE_SMOOTHING = 400, 12.0  # the L-curve is smoothed over 3 % of its length
+
+
+class Rule:
+    """Watches CG's steps. This one lets them all pass."""
+
+    def __init__(self, limit: int, reason: str) -> None:
+        self.limit, self._reason = limit, reason
+
+    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
+        """Why CG should end here, if it should. `misfit` is ‖data − E·x‖, and `norm` is ‖x‖."""
+        return None
+
+    def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
+        """The step that is the image, or its number if it was not kept, and why. CG ended at `last` for `reason`."""
+        return last, self._reason if reason == "iterations" else reason
+
+
+class NoiseBalance(Rule):
+    """Stops once the solution changes no faster than the noise in it would make it change.
+
+    What the model leaves unexplained counts as noise, whatever its cause, so no noise scan is needed.
+    """
+
+    def __init__(self, unknowns: int, samples: int) -> None:
+        super().__init__(MOST_ITERATIONS, "limit")
+        # White noise has this much energy inside the model's range for each unit that it leaves in the misfit.
+        self._fitted_share = unknowns / max(samples - unknowns, unknowns)
+        self._least_noise = np.inf
+        self._calmest: tuple[Step, float] | None = None  # with its noise
+
+    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
+        noise = misfit * (self._fitted_share * step.gain) ** 0.5  # about the most that the solution can hold
+        if step.slope < np.hypot(_NOISE_SHARE * noise, _SETTLED * norm):
+            return "noise" if _NOISE_SHARE * noise > _SETTLED * norm else "settled"
+        return "model error" if self._diverges(step, noise) else None
+
+    def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
+        if reason == "model error" and self._calmest:
+            return self._calmest[0], reason
+        return super().choice(last, reason)
+
+    def _diverges(self, step: Step, noise: float) -> bool:
+        """An error that resembles signal hardly shows in the misfit. It shows when the solution speeds up again."""
+        still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
+        if self._calmest is None or step.iteration <= _WARM_UP or still_fitting or step.slope < self._calmest[0].slope:
+            self._calmest = (step, noise)
+        calmest, its_noise = self._calmest
+        return step.slope > _DIVERGED * calmest.slope and noise > _DIVERGED * its_noise
+
+
+class LCurve(Rule):
+    """Runs to the limit, and takes the corner of log ‖x‖ over log ‖data − E·x‖."""
+
+    def __init__(self) -> None:
+        super().__init__(MOST_ITERATIONS, "lcurve")
+        self._points: list[tuple[float, float]] = []
+
+    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
+        self._points.append((misfit, norm))
+        return None
+
+    def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
+        count = corner(*np.transpose(self._points)) if self._points else None
+        return (last, "limit" if reason == "iterations" else reason) if count is None else (count, "lcurve")
+
+
+class PeakSimilarity(Rule):
+    """Takes the step of the highest score, once half as many steps again, and 10 more, have not beaten it."""
+
+    def __init__(self, score: Callable[[Resident], float]) -> None:
+        super().__init__(MOST_ITERATIONS, "limit")
+        self._score = score
+        self._best: tuple[Step, float] | None = None
+
+    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
+        score = self._score(step.solution)
+        if self._best is None or score > self._best[1]:
+            self._best = (step, score)
+        return "ssim" if step.iteration >= 1.5 * self._best[0].iteration + 10 else None
+
+    def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
+        if self._best and self._best[0] is not last:
+            return self._best[0], "ssim"
+        return super().choice(last, reason)
+
+
+def corner(misfits: np.ndarray, norms: np.ndarray) -> int | None:
+    """The iteration, from 1, where the L-curve turns most sharply upwards; None if it never does."""
+    usable = (misfits > 0) & (norms > 0)
+    points = np.log([misfits[usable], norms[usable]])
+    along = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(points)))])
+    if len(along) < 3 or not along[-1]:
+        return None
+    # Late steps crowd together and zigzag, so the curvature is taken at even distances along the curve.
+    even = np.linspace(0, along[-1], _CURVE_POINTS)
+    tangents = np.gradient([np.interp(even, along, values) for values in points], axis=1)
+    leftwards, upwards = ndimage.gaussian_filter1d(tangents * [[-1], [1]], _CURVE_SMOOTHING, mode="nearest")
+    turning = np.gradient(np.arctan2(upwards, leftwards))
+    if not turning.max() > 1e-6:
+        return None
+    return int(np.flatnonzero(usable)[np.abs(along - even[turning.argmax()]).argmin()]) + 1
