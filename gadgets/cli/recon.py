@@ -8,7 +8,7 @@ import click
 from gadgets.calibration import Calibration
 from gadgets.cli.camera import with_camera
 from gadgets.cli.options import FILE, CommandWithSettings, with_maps, with_settings
-from gadgets.cli.outputs import files_read, with_report
+from gadgets.cli.outputs import camera_files, files_read, with_report
 from gadgets.cli.progress import Progress
 from gadgets.cli.scheduler import with_solvers
 from gadgets.hosts.monitored import open_scan
@@ -43,7 +43,7 @@ def command(
     solvers: Solvers,
 ) -> None:
     """Reconstruct a scan."""
-    inputs = files_read(settings, scan, prescan, maps, camera)
+    inputs = files_read(settings, scan, prescan, maps, *camera_files(camera))
     # The images are in place before the report is drawn, so they survive a report that cannot be written.
     with (
         Progress() as progress,

@@ -16,6 +16,7 @@ from PIL import Image
 from gadgets.mrd.header import parse_header
 from gadgets.output.report import open_report
 from gadgets.output.report.encoding import EncodingView
+from gadgets.output.report.messages import Messages
 from gadgets.output.report.record import Sample
 from gadgets.output.report.views import Cut
 from gadgets.stages.chain import run_chain
@@ -203,6 +204,14 @@ def test_planes_are_turned_as_radiologists_read_them(order, signs):
         assert (sign * np.diff(lps[down], axis=0) > 0).all()
         assert (np.diff(lps[across], axis=1) > 0).all()
         assert cut.height_mm == pytest.approx(lps[3 - down - across, 0, 0] * 1e3)
+
+
+def test_messages_lose_the_names_of_files_and_nothing_else():
+    messages = Messages([Path("maps"), Path(), Path("Doe"), Path("Doe/3 (Jane).kspha")])
+    with messages.collecting():
+        logging.getLogger("nfsense_core").warning("See %s, at %d%%.", Path("/home/Roe/x"), 5)
+    assert list(messages.warnings) == ["See [file], at 5%."]
+    assert messages.without_paths("Doe/3 (Jane).kspha: Does not fit the maps .") == "[file]: Does not fit the maps ."
 
 
 def test_a_sample_is_even_and_bounded():

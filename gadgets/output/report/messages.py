@@ -18,8 +18,8 @@ class Messages(logging.Handler):
         super().__init__(logging.WARNING)
         self.warnings: Counter[str] = Counter()
         self.left_out = 0
-        # A file called "maps" or "scan" names nobody, and its name is a word of many messages.
-        names = [name for name in map(str, paths) if not re.fullmatch("[a-z]+", name)]
+        # A file called "maps" or "." names nobody, and its name is part of many messages.
+        names = [name for name in map(str, paths) if not re.fullmatch(r"[a-z]+|[\W\d]+", name)]
         self._names = [re.compile(rf"(?<!\w){re.escape(name)}(?!\w)") for name in sorted(names, key=len, reverse=True)]
 
     @contextmanager
