@@ -27,7 +27,7 @@ from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol
 from gadgets.stages.site import Site
 
-SERIES = Protocol(matrix=96, coils=12, acceleration=2, readout_ms=20.0, oversampling=1, reuse_signal=True)
+SERIES = Protocol(matrix=64, coils=8, acceleration=2, readout_ms=16.0, oversampling=1, reuse_signal=True)
 SMALL = Protocol(matrix=32, coils=6, oversampling=1, reuse_signal=True)
 ITERATIONS = 12
 _MAIN = "import sys; from gadgets.cli.main import main; sys.exit(main())"

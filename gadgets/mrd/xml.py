@@ -14,6 +14,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_AS_CODE_PAGE = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _DECLARATION = re.compile(r"\A<\?xml[^>]*\?>")
 
 
@@ -25,10 +26,10 @@ def decode_text(raw: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     if encoding is None and len(raw) >= 4 and raw[:4].count(0) == 2:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    if encoding:
+        text = raw.decode(encoding, errors="replace")
+    else:  # byte by byte, so that one stray byte in a name does not change how the rest is read
+        text = raw.decode(errors="surrogateescape").translate(_AS_CODE_PAGE)
     return text.rstrip("\0\x1a").strip()
 
 

@@ -13,6 +13,7 @@ SAVED = {
     "with a byte-order mark": TEXT.encode("utf-8-sig"),
     "in UTF-16": TEXT.encode("utf-16"),
     "in Latin-1": TEXT.encode("latin-1"),
+    "with a stray byte": TEXT.encode().replace(b"<protocolName>", b"<protocolName>\xe9"),
     "after blank lines": b"\r\n " + TEXT.replace("><", ">\r\n<").encode(),
     "with no namespace": TEXT.replace(' xmlns="http://www.ismrm.org/ISMRMRD"', "").encode(),
     "with foreign elements": TEXT.replace("</encoding>", "<multiBand><x>a</x></multiBand></encoding>").encode(),

@@ -99,12 +99,15 @@ def test_only_open_recon_gives_settings_in_the_header(server, exam):
         (None, parameters(iteration=3), "Did you mean iterations"),
         (None, parameters(iterations="many"), "iterations cannot be"),
         (None, '{"parameters": {"iterations": 3,}}', "as JSON"),
+        (None, '// mine\n{"parameters": {"iterations": 3}}', "as JSON"),
+        (None, '[{"iterations": 3}]', "not an object"),
+        (None, '{"delay_us": NaN}', "delay_us cannot be 'nan'"),
         (None, '{"parameters": [3]}', "not an object"),
         (None, '{"parameters": {"delay_us": 3, "delayus": 4}}', "two values"),
         (None, '{"a":' * 100_000, "as JSON"),
         (text(2, "<configuration><stream>"), None, "as XML"),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_refused_requests(server, exam, config, given, reason):
     peer = exchange(server.port, scan_of(exam), config, given)

@@ -3,6 +3,7 @@
 import difflib
 import json
 import logging
+import re
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -19,6 +20,7 @@ _OPEN_RECON = "openrecon"  # the only config name that Open Recon sends
 _NAMES = {setting_key(field.name): field.name for field in fields(Settings)}
 _CONFIG_KEYS = ("customconfig", "config")  # the first that is not empty replaces the config message
 _TYPO_LIKENESS = 0.8
+_JSON_START = re.compile(r'\A\{|\{\s*"')
 
 
 def requested_texts(config: Text | None, header: Header, parameters: Mapping[str, str]) -> list[dict[str, str]]:
@@ -41,7 +43,8 @@ def requested_texts(config: Text | None, header: Header, parameters: Mapping[str
 
 
 def is_json(text: Text) -> bool:
-    return text.text.startswith("{")
+    """Whether it is meant as JSON. Taking one behind a comment for a mere remark would lose its settings."""
+    return not text.text.startswith("<") and bool(_JSON_START.search(text.text))
 
 
 def json_parameters(text: Text) -> dict[str, str]:
@@ -51,8 +54,10 @@ def json_parameters(text: Text) -> dict[str, str]:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read the parameters as JSON ({error}). Correct them.") from None
-    given = document.get("parameters", {key: value for key, value in document.items() if key != "version"})
+        raise InputError(f"Cannot read the parameters as JSON ({error}). Write plain JSON, with no comments.") from None
+    given = document
+    if isinstance(document, dict):
+        given = document.get("parameters", {key: value for key, value in document.items() if key != "version"})
     if not isinstance(given, dict | None):
         raise InputError('The JSON\'s parameters are not an object. Write {"parameters": {"iterations": 10}}.')
     texts = {setting_key(name): _as_text(value) for name, value in (given or {}).items()}
@@ -82,9 +87,9 @@ def _as_settings(parameters: Mapping[str, str]) -> dict[str, str]:
 
 
 def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    seen: dict[str, Any] = {}
+    seen: dict[str, str] = {}
     for name, value in pairs:
-        if seen.setdefault(setting_key(name), value) != value:
+        if seen.setdefault(setting_key(name), _as_text(value)) != _as_text(value):
             raise InputError(f"The JSON gives two values for {name[:60]!r}. Keep one.")
     return {name.strip().lower(): value for name, value in pairs}
 
