@@ -9,6 +9,7 @@ import pytest
 from gadgets.mrd.wire import CLOSE, Id, encode, read_items
 from gadgets.settings import Settings
 from gadgets.settings.config import config_properties, shipped_config, shipped_configs
+from gadgets.settings.declaration import declarations
 from tests.online.support import (
     Peer,
     calibrate,
@@ -154,3 +155,9 @@ def test_a_client_may_use_every_shipped_config(name):
     settings = Settings().updated(config_properties(shipped_config(name)), from_client=True)
     assert settings.role == ("calibration" if "calibration" in name else None)
     assert b"WaveformReader" in shipped_config(name)  # without it Gadgetron ends the input at the first waveform
+
+
+def test_every_setting_of_free_text_is_the_operators():
+    """Free text may be a path or a name of something to run."""
+    free = [entry for entry in declarations(Settings).values() if str in entry.kinds and not entry.choices]
+    assert {entry.operator_only for entry in free} == {True}
