@@ -16,7 +16,8 @@ MOST_ITERATIONS = 250  # of any criterion; the paper's L-curves are this long
 # Chosen on the development exams of docs/solver.md. Change one, and benchmarks/stopping.py needs a fresh seed.
 _NOISE_SHARE = 0.37
 _SETTLED = 0.005  # of the solution's norm
-_DIVERGED = 2.0
+_DIVERGED = 2.0  # times the calmest step's slope and noise
+_VALLEY, _OUT_OF_VALLEY = 0.2, 1.25  # a slope this far below the steepest is no chance dip, so a smaller rise will do
 _WARM_UP = 5  # the first steps treat only the densely sampled centre of k-space, so their slope says little
 
 _CURVE_POINTS, _CURVE_SMOOTHING = 400, 12.0  # the L-curve is smoothed over 3 % of its length
@@ -47,7 +48,7 @@ class NoiseBalance(Rule):
         super().__init__(MOST_ITERATIONS, "limit")
         # White noise has this much energy inside the model's range for each unit that it leaves in the misfit.
         self._fitted_share = unknowns / max(samples - unknowns, unknowns)
-        self._least_noise = np.inf
+        self._least_noise, self._steepest = np.inf, 0.0
         self._calmest: tuple[Step, float] | None = None  # with its noise
 
     def observe(self, step: Step, misfit: float, norm: float) -> str | None:
@@ -64,10 +65,12 @@ class NoiseBalance(Rule):
     def _diverges(self, step: Step, noise: float) -> bool:
         """An error that resembles signal hardly shows in the misfit. It shows when the solution speeds up again."""
         still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
+        self._steepest = max(self._steepest, step.slope)
         if self._calmest is None or step.iteration <= _WARM_UP or still_fitting or step.slope < self._calmest[0].slope:
             self._calmest = (step, noise)
         calmest, its_noise = self._calmest
-        return step.slope > _DIVERGED * calmest.slope and noise > _DIVERGED * its_noise
+        rise = _OUT_OF_VALLEY if calmest.slope < _VALLEY * self._steepest else _DIVERGED
+        return step.slope > rise * calmest.slope and noise > rise * its_noise
 
 
 class LCurve(Rule):
