@@ -2,7 +2,8 @@
 
 The weights are set at knots, and the maps from phases to terms are interpolated between those. A probe's weight is 0
 from the last knot but one before its end, so it fades out and no term jumps. What the others then leave open is
-settled by a weak prior that keeps the highest order smallest: the orders that they determine stay exact.
+settled by a weak prior, under which the highest order keeps following the gradients as it did before. The orders that
+they determine stay exact.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,11 @@ _KNOT_SPACING_S = 500e-6
 _LEAST_ERROR_RAD = (
     0.01  # fields outside the basis leave this much however strong the signal, so such probes weigh alike
 )
-_PRIOR_RAD = np.array([1e7, 1e7, 1e3, 10.0])  # the phase that each order may have at the probes
+_LEAST_SEEN = 0.01  # a cause with less of its energy before a failure is hardly extrapolated past it
+_PRIOR_RAD = np.array([1e7, 1e7, 1e3, 10.0])  # the rms phase that a harmonic of each order may have at the probes
+_RMS_ON_SPHERE = np.sqrt(
+    np.array([105, 35, 35, 35, 7, 7, 84, 7, 28, 24, 1, 40, 60, 40, 4, 24]) / 105
+)  # of each harmonic
 
 
 @dataclass(frozen=True)
@@ -58,8 +63,13 @@ def fit_terms(record: ProbeRecord, probes: Probes, order: int, field_t: float) -
     for _ in range(_CONCOMITANT_ROUNDS - 1):
         concomitant = concomitant_terms(linear - _applied(leak, concomitant, spacing), record.step_s, field_t)
     phases -= functions @ concomitant
+    harmonics = _applied(maps, phases, spacing)
+    failures = record.ends[(record.ends > 2 * spacing) & (record.ends < samples)]
+    if len(failures):
+        expected = _extrapolated(harmonics, failures.min() - 2 * spacing)
+        harmonics += expected - _applied(maps @ basis(probes.positions_m, count), expected, spacing)
     terms = np.zeros((samples, ALL_TERMS))
-    terms[:, :count], terms[:, HARMONICS:] = _applied(maps, phases, spacing).T, concomitant.T
+    terms[:, :count], terms[:, HARMONICS:] = harmonics.T, concomitant.T
     lasting = record.ends == samples
     positions_m = probes.positions_m[lasting]
     last_order = Layout.of(positions_m, order).order
@@ -89,7 +99,7 @@ def _weights(record: ProbeRecord, spacing: int) -> np.ndarray:
 def _maps(positions_m: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """From phases to terms, at each knot: (knots, count, probes)."""
     radius, orders = _radius(positions_m), ORDER_OF_TERM[:count]
-    prior = np.broadcast_to(np.diag(1 / _PRIOR_RAD[orders]), (len(weights), count, count))
+    prior = np.broadcast_to(np.diag(_RMS_ON_SPHERE[:count] / _PRIOR_RAD[orders]), (len(weights), count, count))
     q, r = np.linalg.qr(np.concatenate([weights[:, :, None] * basis(positions_m / radius, count), prior], axis=1))
     maps = np.linalg.solve(r, q[:, : len(positions_m)].swapaxes(1, 2))
     return maps * weights[:, None] / radius ** orders[:, None]
@@ -103,6 +113,15 @@ def _applied(maps: np.ndarray, values: np.ndarray, spacing: int) -> np.ndarray:
         change = (maps[knot + 1] - maps[knot]) @ block
         result[:, start : start + spacing] = maps[knot] @ block + change * ramp[: block.shape[1]]
     return result
+
+
+def _extrapolated(harmonics: np.ndarray, known: int) -> np.ndarray:
+    """Harmonics (count, samples) as the gradients and a drift explain them, learnt from the first `known` samples."""
+    linear = harmonics[LINEAR]
+    causes = np.vstack([linear / (np.abs(linear).max() or 1.0), np.linspace(0, 1, linear.shape[1])])
+    seen = causes[:, :known]
+    gram = seen @ seen.T + _LEAST_SEEN * causes @ causes.T + 1e-6 * known * np.eye(len(causes))
+    return np.linalg.solve(gram, seen @ harmonics[:, :known].T).T @ causes
 
 
 def _residual(phases: np.ndarray, positions_m: np.ndarray, order: int) -> tuple[int, float]:

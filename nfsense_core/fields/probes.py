@@ -47,7 +47,7 @@ def record_of_signals(real: np.ndarray, imaginary: np.ndarray, step_s: float, pr
     floor = _FADED * np.median(magnitudes[:, :_MARGIN], axis=1)
     noise = np.maximum(_noise(magnitudes), np.maximum(1e-4 * floor, 1e-30))
     ends = _first(magnitudes <= np.maximum(floor, _LEAST_SNR * noise)[:, None])
-    phases = _unwrapped(angles.astype(np.float64) - probes.offset_phases(angles.shape[1], step_s))
+    phases = _unwrapped(angles, probes.offset_phases(2, step_s)[:, 1:])
     return _checked(ProbeRecord(step_s, phases, ends, magnitudes / noise[:, None]), angles, probes)
 
 
@@ -72,11 +72,21 @@ def _noise(magnitudes: np.ndarray) -> np.ndarray:
     return np.median(np.abs(bends), axis=1) * 1.4826 / np.sqrt(6)
 
 
-def _unwrapped(angles: np.ndarray) -> np.ndarray:
-    """From 0 on. Gradients change slowly, so the steps are unwrapped too, and may exceed π at a distant probe."""
-    bends = np.diff(np.diff(angles, prepend=angles[:, :1]), prepend=0)
-    turns = np.rint(bends / (2 * np.pi)).cumsum(axis=1).cumsum(axis=1)
-    return angles - angles[:, :1] - 2 * np.pi * turns
+def _unwrapped(angles: np.ndarray, offset_steps: np.ndarray) -> np.ndarray:
+    """From 0 on, and less `offset_steps` (probes, 1) for each sample.
+
+    Gradients change slowly, so the steps are unwrapped too, and may exceed π at a distant probe.
+    """
+    steps = np.diff(angles)
+    turns = np.rint(np.diff(steps, prepend=offset_steps.astype(steps.dtype)) / (2 * np.pi)).cumsum(axis=1)
+    phases = np.zeros(angles.shape)
+    phases[:, 1:] = turns
+    phases *= -2 * np.pi
+    phases[:, 1:] -= offset_steps
+    phases.cumsum(axis=1, out=phases)
+    phases += angles
+    phases -= angles[:, :1]
+    return phases
 
 
 def _checked(record: ProbeRecord, stored: np.ndarray, probes: Probes) -> ProbeRecord:
