@@ -75,9 +75,7 @@ def main() -> None:
         resampling = resampling_seconds(maps)
     print(f"Reading and transforming  {peer:5.1f} s")
     print(f"nfsense calibrate         {cost.seconds:5.1f} s, {cost.seconds / peer:.1f} times that")
-    print(
-        f"Peak memory               {cost.peak_bytes / 1e9:5.2f} GB, {cost.peak_bytes / SAMPLE_BYTES:.2f} times the samples"
-    )
+    print(f"Peak memory {cost.peak_bytes / 1e9:19.2f} GB, {cost.peak_bytes / SAMPLE_BYTES:.2f} times the samples")
     for name, seconds in resampling.items():
         print(f"Maps for {name}: {1e3 * seconds:.0f} ms")
 

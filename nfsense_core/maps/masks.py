@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
-from nfsense_core.maps.combination import phasors
+from nfsense_core.maps.combination import Combination, phasors
 from nfsense_core.maps.smoothing import extent_m
 
 # Levels are fractions of the bright tissue's.
@@ -27,12 +27,15 @@ class NoObjectError(InputError):
     """The images show only noise."""
 
 
-def trusted_mask(magnitude: np.ndarray, echoes: np.ndarray, threshold: float = 1.0) -> np.ndarray:
-    """Where the bias-corrected `magnitude` (slice, phase, read) exceeds `threshold` times the histogram's valley.
+def trusted_mask(combination: Combination, threshold: float = 1.0) -> np.ndarray:
+    """Where the first echo's bias-corrected magnitude exceeds `threshold` times the histogram's valley.
 
-    The combined `echoes` (echo, slice, phase, read) tell noise from dim tissue.
+    The phase from the first echo to the second tells noise from dim tissue.
     """
-    coherence = _coherence(echoes[1] * echoes[0].conj())
+    first, second = combination.echoes[:2]
+    planes = [_without_ringing(combination.vectors[:, index] * plane) for index, plane in enumerate(first)]
+    magnitude = np.minimum(combination.magnitude, planes)
+    coherence = _coherence(second * first.conj())
     rough = magnitude > _valley(magnitude, coherence)
     if not rough.any() or not (coherence[rough] > 1.5 * _NOISE_COHERENCE).mean() > 0.02:
         raise NoObjectError(
@@ -43,7 +46,7 @@ def trusted_mask(magnitude: np.ndarray, echoes: np.ndarray, threshold: float = 1
     level = threshold * _valley(corrected, coherence)
     labels, count = ndimage.label(corrected > level)
     solid = np.bincount(labels.ravel(), np.minimum(corrected / level, _SPECK_VOXELS).ravel(), count + 1)
-    trusted = (labels > 0) & (solid[labels] >= 2 * _SPECK_VOXELS)
+    trusted = (labels > 0) & (solid[labels] >= min(2 * _SPECK_VOXELS, solid[1:].max(initial=0)))
     if not trusted.any():
         raise InputError(f"No voxel of the prescan exceeds {threshold:g} times the threshold. Lower mask_threshold.")
     return trusted
@@ -86,14 +89,32 @@ def bias_field(magnitude: np.ndarray, tissue: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(field, low, high) - middle)
 
 
+def _without_ringing(images: np.ndarray) -> np.ndarray:
+    """A bound on the true magnitude of coil images (channel, phase, read).
+
+    Ringing changes sign from voxel to voxel, so a Hann filter removes it. The filter also halves a thin line of tissue.
+    """
+    images = _without_ramp(images)
+    for axis in (1, 2):
+        images = np.roll(images, 1, axis) + 2 * images + np.roll(images, -1, axis)
+    return np.linalg.norm(images, axis=0) / 8
+
+
 def _coherence(advance: np.ndarray) -> np.ndarray:
     """How well the phase `advance` from one echo to the next agrees among neighbours: 1 if it is a plain ramp."""
-    turns = phasors(advance)
-    for axis in (1, 2):
-        along = np.moveaxis(advance, axis, -1)
-        slope = float(np.angle((along[..., 1:] * along[..., :-1].conj()).sum()))
-        np.moveaxis(turns, axis, -1)[...] *= np.exp(-1j * slope * np.arange(along.shape[-1], dtype=np.float32))
-    return abs(ndimage.uniform_filter(turns, _COHERENCE_WINDOW))
+    return abs(ndimage.uniform_filter(phasors(_without_ramp(advance)), _COHERENCE_WINDOW))
+
+
+def _without_ramp(values: np.ndarray) -> np.ndarray:
+    """Complex `values` (any, phase, read) less their mean phase gradient."""
+    down, across = (
+        np.exp(-1j * np.angle(np.vdot(before, after)) * np.arange(size)).astype(np.complex64)
+        for before, after, size in (
+            (values[:, :-1], values[:, 1:], values.shape[1]),
+            (values[:, :, :-1], values[:, :, 1:], values.shape[2]),
+        )
+    )
+    return values * np.outer(down, across)
 
 
 def _valley(magnitude: np.ndarray, coherence: np.ndarray) -> float:

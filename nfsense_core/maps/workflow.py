@@ -134,7 +134,7 @@ def estimate_maps(
 ) -> Maps:
     """The maps of a `combination`, whose vectors it overwrites. `times_s` must rise."""
     magnitude = combination.magnitude
-    trusted = trusted_mask(magnitude, combination.echoes, options.mask_threshold)
+    trusted = trusted_mask(combination, options.mask_threshold)
     mask = reconstruction_mask(trusted, grid)
 
     vectors = align_phases(combination.vectors, trusted)

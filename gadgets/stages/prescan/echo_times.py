@@ -8,7 +8,8 @@ from gadgets.stages.prescan.lines import Lines
 from nfsense_core.errors import InputError
 
 _LAST_ECHO_MS = (0.2, 500.0)  # below this range the header has seconds, and above it microseconds
-_REMEDY = "Set echo_times_ms to one time for each echo."
+_LAST_ECHO_SET_MS = (0.05, 1000.0)  # the setting is trusted further
+_REMEDY = "Set echo_times_ms to one time for each echo, in ms."
 
 
 def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, float]:
@@ -30,8 +31,9 @@ def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, 
         raise InputError(f"{quoted}, but the prescan has {len(contrasts)} echoes. {_REMEDY}")
     if len(np.unique(times)) < len(times) or times.min() < 0:
         raise InputError(f"{quoted}; echo times must differ and cannot be negative. {_REMEDY}")
-    if not settings.echo_times_ms and not _LAST_ECHO_MS[0] <= times.max() <= _LAST_ECHO_MS[1]:
-        unit = "seconds" if times.max() < _LAST_ECHO_MS[0] else "microseconds"
+    earliest, latest = _LAST_ECHO_SET_MS if settings.echo_times_ms else _LAST_ECHO_MS
+    if not earliest <= times.max() <= latest:
+        unit = "seconds" if times.max() < earliest else "microseconds"
         raise InputError(f"{quoted}, which looks like {unit}, not ms. {_REMEDY}")
     return {contrasts[index]: float(times[index]) * 1e-3 for index in np.argsort(times)}
 

@@ -18,6 +18,7 @@ from nfsense_core.resources import GIGABYTE
 
 MOST_ECHOES = 256
 _SERIES_COUNTERS = ("repetition", "phase", "set")
+_REFERENCE_FLAGS = int(Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING)
 _UNDECLARED_OVERSAMPLING = 1.9  # samples in a line, over the encoded matrix
 
 
@@ -97,9 +98,9 @@ class Lines:
         self.slabs: dict[int, Slab] = {}  # by `idx.slice`
         self.tally: Counter[str] = Counter()  # of what is worth a line in the log
         self.columns = range(across)  # the samples that every line has
-        self.last = (0, 0)  # the partition and line that came last
+        self.first = self._place(first)  # the partition and line that came first
         self.closed = False  # the last line was flagged as the last of its slice
-        self.has_reference = False
+        self._kinds: set[int] = set()  # the calibration flags that lines had
         self._settings = settings
         self._budget = budget
         self._series = [getattr(self.head.idx, name) for name in _SERIES_COUNTERS]
@@ -119,10 +120,14 @@ class Lines:
         bounded = self.declared("contrast") > 1 and (self.volumetric or "slice" in self.encoding.limits)
         return bounded and self._arrived >= self._expected
 
+    @property
+    def has_reference(self) -> bool:
+        """Whether flags set some lines apart as a reference. Inside a scan, all lines have the same flag."""
+        return len(self._kinds) > 1
+
     def add(self, line: Acquisition) -> None:
         idx = line.head.idx
-        partition = self.axes[0].row(idx.kspace_encode_step_2) if self.volumetric else 0
-        row = self.axes[1].row(idx.kspace_encode_step_1)
+        place = partition, row = self._place(line)
         self.closed = line.has(Flag.LAST_IN_SLICE)
         if not (0 <= partition < self.shape[0] and 0 <= row < self.shape[1]):
             self.tally["surplus lines"] += 1
@@ -133,10 +138,14 @@ class Lines:
             return
         slab = self.slabs.get(idx.slice) or self._new_slab(line)
         echo = slab.echoes.get(idx.contrast) or self._new_echo(slab, idx.contrast)
-        self.last = place = (partition, row)
-        self.has_reference |= line.has(Flag.CALIBRATION) or line.has(Flag.CALIBRATION_AND_IMAGING)
+        self._kinds.add(line.head.flags & _REFERENCE_FLAGS)
         if self._admit(line, echo, place):
             self._store(line, echo, place)
+
+    def _place(self, line: Acquisition) -> tuple[int, int]:
+        idx = line.head.idx
+        partition = self.axes[0].row(idx.kspace_encode_step_2) if self.volumetric else 0
+        return partition, self.axes[1].row(idx.kspace_encode_step_1)
 
     def _new_slab(self, line: Acquisition) -> Slab:
         limits.check("The prescan's number of channels", self.coils, limits.CHANNELS)

@@ -21,18 +21,23 @@ def usable_lines(lines: Lines, contrasts: list[int]) -> np.ndarray:
     Raises:
         InputError: if the stream was cut short, or has no fully sampled centre.
     """
-    pattern = _common_pattern(lines, contrasts)
+    pattern = np.logical_or.reduce([echo.counts > 0 for slab in lines.slabs.values() for echo in slab.echoes.values()])
     steps = [_step(pattern, axis) for axis in range(2)]
+    # Reference lines may have fewer averages than the others.
+    _check_echoes(lines, contrasts, pattern, 1 if lines.has_reference or max(steps) > 1 else lines.declared("average"))
+    box = pattern[np.ix_(*_bounds(pattern))]
+    elliptical = lines.volumetric and not box[np.ix_((0, -1), (0, -1))].any()
     for axis, step in enumerate(steps):
-        _check_ends(lines, pattern, axis, step)
-    if lines.volumetric and not _is_symmetric(pattern, steps):
-        raise _incomplete("the lines of its last partitions are missing")
+        _check_ends(lines, pattern, axis, step, elliptical)
+    ragged = max(steps) == 1 and not (elliptical or box.all())
+    if ragged or (lines.volumetric and not _is_symmetric(pattern, steps)):
+        raise _incomplete("its last lines are missing")
     if max(steps) == 1:
         _check_centre(pattern, pattern)
         return pattern
-    centre = _full_centre(pattern)
     if not (lines.has_reference or max(lines.encoding.acceleration) > 1 or _has_gaps_on_both_sides(pattern)):
         raise _incomplete("lines are missing between others")
+    centre = _full_centre(pattern)
     _check_centre(centre, pattern)
     log.warning(
         "The prescan is undersampled. Its maps come from the %d fully sampled central lines of %d, and are coarse.",
@@ -48,18 +53,15 @@ def _incomplete(reason: str) -> InputError:
     )
 
 
-def _common_pattern(lines: Lines, contrasts: list[int]) -> np.ndarray:
+def _check_echoes(lines: Lines, contrasts: list[int], pattern: np.ndarray, averages: int) -> None:
+    """Every echo of every slice must have the whole `pattern`."""
     if len(lines.slabs) < lines.declared("slice"):
         raise _incomplete(f"it has {len(lines.slabs)} of {lines.declared('slice')} slices")
-    echoes = [echo for slab in lines.slabs.values() for echo in slab.echoes.values()]
-    pattern = np.logical_or.reduce([echo.counts > 0 for echo in echoes])
-    averages = 1 if lines.has_reference else lines.declared("average")
     for (number, slab), contrast in itertools.product(lines.slabs.items(), contrasts):
         found = np.count_nonzero(slab.echoes[contrast].counts >= averages) if contrast in slab.echoes else 0
         if found < pattern.sum():
             what = "lines" if averages == 1 else f"lines in all {averages} averages"
             raise _incomplete(f"echo {contrast} of slice {number} has {found} of {pattern.sum()} {what}")
-    return pattern
 
 
 def _step(pattern: np.ndarray, axis: int) -> int:
@@ -68,16 +70,15 @@ def _step(pattern: np.ndarray, axis: int) -> int:
     return int(np.diff(places)[np.diff(others) == 0].max(initial=1))
 
 
-def _check_ends(lines: Lines, pattern: np.ndarray, axis: int, step: int) -> None:
-    """Lines that were left out on purpose may lie at either end, but a stream does not stop short of its limits."""
+def _check_ends(lines: Lines, pattern: np.ndarray, axis: int, step: int, elliptical: bool) -> None:
+    """A stream may start inside its limits, but only a last-in-slice flag lets it stop short of them."""
     promised = lines.axes[axis].rows
     rows = np.flatnonzero(pattern.any(axis=1 - axis))
-    # An ellipse may only just miss the outermost lines.
-    slack = step if lines.volumetric and not pattern[np.ix_(*_bounds(pattern))].all() else step - 1
+    slack = step if elliptical else step - 1  # an ellipse may only just miss the outermost lines
+    first = lines.first[axis]
     short_below, short_above = rows[0] - promised.start > slack, promised.stop - 1 - rows[-1] > slack
-    last = lines.last[axis]
-    stopped = (short_below and last < rows[0] + step) or (short_above and last > rows[-1] - step)
-    if (stopped or (short_below and short_above)) and not (lines.closed and axis == 1 and not lines.volumetric):
+    stopped = (short_below and first >= rows[0] + step) or (short_above and first <= rows[-1] - step)
+    if (stopped or (short_below and short_above)) and (lines.volumetric or not lines.closed):
         raise _incomplete(f"it has {len(rows)} of {len(promised)} {_NAMES[axis]}s")
 
 

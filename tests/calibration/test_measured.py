@@ -1,0 +1,48 @@
+"""Prescans that other people measured."""
+
+import numpy as np
+import pytest
+
+from gadgets.hosts.replay import calibrate_file
+from gadgets.mrd.library import ismrmrd
+from gadgets.mrd.messages import Flag
+from gadgets.simulation import Stream
+from gadgets.stages.site import Observer
+from tests.calibration.prescans import simulated
+from tests.maps.phantoms import mismatch
+from tests.support import calibrated, changed, is_readout, settings_of
+
+
+def test_a_siemens_field_map_agrees_with_a_plain_reading(shared):
+    path = shared / "data/ismrmrd-siemens-gre/fieldMap_30_2.h5"
+    kspace = np.zeros((2, 20, 64, 128), complex)
+    with ismrmrd.File(str(path), "r") as file:
+        for line in file["dataset"].acquisitions[:]:
+            kspace[line.idx.contrast, :, line.idx.kspace_encode_step_1] = line.data
+    first, second = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(kspace, (2, 3))), (2, 3))[..., None, :, 32:96]
+    magnitude = np.linalg.norm(first, axis=0)
+    phantom = magnitude > 0.3 * magnitude.max()
+    b0_hz = np.angle((second * first.conj()).sum(axis=0)) / (2 * np.pi * 2.46e-3)
+
+    (maps,) = calibrate_file(path, settings_of(), Observer()).stacks
+    assert maps.mask[phantom].all()
+    assert maps.mask.sum() < 1.2 * phantom.sum()
+    assert abs(maps.b0_hz - b0_hz)[phantom].mean() < 0.5
+    assert mismatch(maps.sensitivities, first)[phantom].mean() < 0.03
+
+
+@pytest.mark.parametrize("name", ["prescan", "prescan_bipolar"])
+def test_three_uneven_echoes_of_one_coil_give_the_published_map(shared, name):
+    folder = shared / "data/gre-prescan-epi"
+    measured, published = dict(np.load(folder / f"{name}.npz")), np.load(folder / "maps.npz")
+    _, template = simulated(
+        matrix=256, fov_mm=256.0, coils=1, echo_times_ms=(4.0, 9.0, 15.0), readout_oversampling=1, oversampling=1,
+        phase_sign=-1, dwell_us=10.0, bipolar=name != "prescan",
+    )  # fmt: skip
+    lines = [
+        changed(line, data=measured["data"][line.head.idx.contrast, :, line.head.idx.kspace_encode_step_1])
+        for line in filter(is_readout, template.messages)
+    ]
+    assert lines[1].has(Flag.REVERSE) == (measured["k"][1, 0, 0, 0] > 0)
+    (maps,) = calibrated(Stream(template.header, lines)).stacks
+    assert np.median(abs(maps.b0_hz[0] - published["b0_hz"].T)[maps.trusted[0]]) < 1.5
