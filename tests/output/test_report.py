@@ -119,7 +119,7 @@ def test_a_volume_is_shown_from_three_sides(nfsense, folder):
     page = Page()
     sides = ("axial", "coronal", "sagittal")
     assert [len(page.pictures(f"Magnitude of volume 0, {side}")) for side in sides] == [4, 1, 1]
-    assert "whitened channels" in page.text
+    assert "after any whitening" in page.text
 
 
 def test_calibrate_shows_its_maps(nfsense, folder):

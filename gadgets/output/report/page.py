@@ -35,7 +35,8 @@ def page(record: Record) -> str:
     )
     links = (tag("a", each.findtext("h2"), href=f"#{each.get('id')}") for each in sections)
     banner = tag("header", tag("div", tag("p.brand", f"nfsense {version()}"), tag("h1", title)), _verdict(record))
-    body = tag("body", banner, facts(_summary(record)), tag("nav", *links), tag("main", *sections))
+    main = tag("main.one-plane" if record.iterations and len(record.views.items) == 1 else "main", *sections)
+    body = tag("body", banner, facts(_summary(record)), tag("nav", *links), main)
     return "<!DOCTYPE html>\n" + tostring(tag("html", head, body, lang="en"), "unicode", method="html") + "\n"
 
 

@@ -53,7 +53,7 @@ def sensitivities_section(coils: Coils) -> Element:
     magnitudes = np.abs(coils.sensitivities)
     strongest = _percentile([magnitudes[magnitudes > 0]], 99.9) or 1.0
     note = f"Magnitude and phase at {coils.cut.place}, "
-    note += "in the whitened channels that the solver had." if coils.whitened else "of the prescan's channels."
+    note += "as the solver had them, after any whitening." if coils.whitened else "of the prescan's channels."
     note += f" The first {len(coils.labels)} of {coils.total} are shown." if coils.total > len(coils.labels) else ""
     tiles = []
     for label, magnitude, phase in zip(coils.labels, magnitudes, np.angle(coils.sensitivities), strict=True):
