@@ -6,25 +6,25 @@ from collections.abc import Sequence
 import numpy as np
 
 MOSTLY_NOISE = 0.6  # a share above which data are taken to hold no signal
-_STRETCHES = 32
-_LEAST_VALUES = 200  # in a stretch, so that its power is known to some percent
-_QUIETEST = 0.05  # as a quantile of the stretches
+_STRETCH = 16  # samples; short enough to lie between two echoes of an EPI
+# Pure noise stays below 0.63 of its mean in 5 % of such stretches, or in fewer where channels are independent.
+_QUIETEST, _LEVEL_OF_QUIETEST = 0.05, 0.63
 _STEPS_AHEAD = 10  # an early stop is no fault of the model
-_NOISE_LEEWAY = 1.3  # a noise scan's bandwidth, and the quietest of many stretches, both understate the noise a little
+_NOISE_LEEWAY = 1.3  # a noise scan at another bandwidth can understate the noise by about this
 
 
 def noise_share(data: Sequence[np.ndarray], variance: float | None = None) -> float:
     """The share of the energy of `data`, each (samples, channels), that noise may account for.
 
-    Noise is no stronger than the quietest stretch of the readouts, which stands in where its `variance` is unknown.
+    Noise is no stronger than the quietest stretches of the readouts, which stand in where its `variance` is unknown.
     """
     power = np.concatenate([np.square(np.abs(shot), dtype=float).mean(axis=1) for shot in data])
     power = power[power > 0]  # zero-filled samples hold no noise
-    if not power.size:
+    if power.size < _STRETCH:
         return 1.0
-    count = np.clip(power.size * data[0].shape[1] // _LEAST_VALUES, 1, min(_STRETCHES * len(data), power.size))
-    quiet = np.quantile([stretch.mean() for stretch in np.array_split(power, count)], _QUIETEST)
-    return float(min(quiet, math.inf if variance is None else variance) / power.mean())
+    stretches = power[: power.size // _STRETCH * _STRETCH].reshape(-1, _STRETCH).mean(axis=1)
+    quiet = np.quantile(stretches, _QUIETEST) / _LEVEL_OF_QUIETEST
+    return min(1.0, float(min(quiet, math.inf if variance is None else variance) / power.mean()))
 
 
 def unexplained(residuals: Sequence[float], share: float) -> float:

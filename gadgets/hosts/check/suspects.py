@@ -34,10 +34,11 @@ def _axis_maps() -> list[str]:
 
 
 _UNITS = _options("traj_unit", "normalized", "cycles/fov", "1/m", "rad/m") + _options("term_unit", "rad", "cycles")
+_LAYOUTS = ("k0_first", "k0_fourth", "time_fourth", "plain_k0", "rotated", "in_plane")
 _SHIFTS = ("off", "all", "read,phase", "read", "phase", "slice", "read,slice", "phase,slice")
 
 B0_SIGN = Suspect("B0 sign", _options("b0_sign", "+1", "-1"))
-LAYOUT = Suspect("traj layout", _options("traj_layout", "k0_first", "k0_fourth", "rotated", "in_plane"))
+LAYOUT = Suspect("traj layout", _options("traj_layout", *_LAYOUTS))
 SUSPECTS = (
     Suspect("phase sign", _options("phase_sign", "+1", "-1"), is_gross=True),
     Suspect("axes", _options("axis_map", *_axis_maps()), is_gross=True),
