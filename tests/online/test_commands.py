@@ -10,6 +10,7 @@ from gadgets.mrd.wire import CLOSE, Id, encode, read_items
 from gadgets.settings import Settings
 from gadgets.settings.config import config_properties, shipped_config, shipped_configs
 from gadgets.settings.declaration import declarations
+from tests.camera.skope import unmonitored, write_skope
 from tests.online.support import (
     Peer,
     calibrate,
@@ -73,6 +74,12 @@ def test_send_takes_an_inner_config_and_writes_nifti(nfsense, server, scan, tmp_
     config.write_bytes(inner_config(iterations=2)[6:])
     assert nfsense("send", scan, "-o", output, "--port", server.port, "--config", config).status == 0
     assert nibabel.load(output).shape[:3] == (24, 24, 2)
+
+
+def test_send_merges_a_cameras_files(nfsense, server, exam, tmp_path):
+    scan, camera = unmonitored(exam).write(tmp_path / "scan.h5"), write_skope(tmp_path, exam)
+    assert nfsense("send", scan, "--camera", camera, "-o", tmp_path / "out.h5", "--port", server.port).status == 0
+    assert difference(read_images(tmp_path / "out.h5"), offline(exam)) < 1e-3
 
 
 def test_send_writes_the_other_images_when_one_fails(nfsense, server, exam, tmp_path):

@@ -1,5 +1,6 @@
 """After each fault the next scan must give the right images."""
 
+import gc
 import signal
 import socket
 import struct
@@ -9,8 +10,10 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 
+from gadgets.hosts.health import is_healthy
 from gadgets.hosts.online import replies, session, turns
 from gadgets.hosts.online.turns import Turns
 from gadgets.mrd.wire import CLOSE, encode
@@ -133,6 +136,22 @@ def test_a_client_that_never_reads_is_dropped(tmp_path, exam, monkeypatch, caplo
 def test_a_client_may_read_only_after_it_has_sent_everything(server, exam):
     peer = Peer(server.port, reads=False).finish(opened(scan_of(exam)) + CLOSE)
     assert difference(peer.images, offline(exam)) == 0
+
+
+def test_failed_connections_leave_no_thread_file_or_buffer_behind(server, exam):
+    def held():
+        return sum(thread.name.startswith("nfsense") for thread in threading.enumerate()), psutil.Process().num_fds()
+
+    wait_until(lambda: held()[0] == 0)
+    gc.collect()
+    files, streams = held()[1], [opened(scan_of(exam)), opened(prescan_of(exam))]
+    for raw in streams:
+        for end in np.linspace(0, len(raw) - 1, 8, dtype=int):
+            Peer(server.port, reads=False).send(raw[:end]).hang_up()
+    assert is_healthy(server.port)
+    wait_until(lambda: held()[0] == 0 and held()[1] <= files)
+    assert server.node.room.free_bytes == server.node.settings.resources.memory_bytes
+    assert_works(server.port, exam)
 
 
 def test_a_bug_is_reported_and_ends_only_its_own_scan(server, exam, monkeypatch):
