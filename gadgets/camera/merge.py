@@ -34,7 +34,7 @@ class Merger:
     """Everything that can be wrong with the pairing is refused here, before the first message."""
 
     def __init__(self, camera: CameraScan, header: Header, found: Survey, settings: Settings) -> None:
-        if settings.traj_layout:
+        if settings.takes_traj:
             raise InputError("traj_layout takes the terms from traj, and --camera from the camera. Give one of them.")
         _check_field_strength(camera, header)
         self._camera, self._renumbers = camera, not found.counters_rise
@@ -144,8 +144,8 @@ def _shift_is_in_data(header: Header, found: Survey, settings: Settings) -> bool
     if is_camera_export(header):
         raise InputError(UNKNOWN_SHIFT)
     log.warning(
-        "The scan is off-centre, and nothing says whether the scanner's demodulation is still in its data; taking "
-        "it that it is not. For raw data as the scanner wrote them, set fov_shift=read,phase."
+        "The scan is off-centre, and is taken to be free of the scanner's demodulation, since nothing says. "
+        "For raw data as the scanner wrote them, set fov_shift=read,phase."
     )
     return False
 

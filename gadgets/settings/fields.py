@@ -14,7 +14,7 @@ class FieldSettings:
     traj_layout: Literal["plain", "in_plane", "plain_k0", "k0_first", "k0_fourth", "time_fourth", "rotated"] | None = (
         setting(
             None,
-            "What the columns of `traj` are. Giving it also takes the terms from `traj` rather than from waveforms.",
+            "What the columns of `traj` are. All but `in_plane` also take the terms from `traj`, not from waveforms.",
         )
     )
     fov_shift: tuple[Literal["read", "phase", "slice", "all", "off"], ...] | None = setting(
@@ -41,3 +41,8 @@ class FieldSettings:
         "The highest order of the terms used, and of a fit to probes. The concomitant terms are of order 2.",
         within=(1, 3),
     )
+
+    @property
+    def takes_traj(self) -> bool:
+        """`in_plane` may also describe the nominal trajectory that goes with waveforms."""
+        return self.traj_layout not in (None, "in_plane")

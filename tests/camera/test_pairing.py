@@ -26,12 +26,12 @@ def paired(tmp_path, merged):
 
     def pair(count, scan=None, *, exam=None, trig=None, camera=None, **settings):
         exam = exam or series()
-        numbered = np.arange(count)[:, None, None] * np.ones(recordings_of(exam.scan()).shape[1:])
+        numbered = np.arange(1, count + 1)[:, None, None] * np.ones(recordings_of(exam.scan()).shape[1:])
         path = write_skope(tmp_path, exam, numbered, **camera or {})
         if trig is not None:
             path.with_suffix(".trig").write_bytes(trig)
         images = encoded(merged(scan or unmonitored(exam), path, **settings))
-        return [int(shot.tracks[0].values[0, 0]) for image in images for shot in image.shots]
+        return [int(shot.tracks[0].values[0, 0]) - 1 for image in images for shot in image.shots]
 
     return pair
 

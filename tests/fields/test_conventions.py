@@ -166,6 +166,16 @@ def test_the_nominal_trajectory_has_its_own_delay():
     assert phase_error(demodulated(early, fov_shift_delay_us=10), demodulated(scan)) < 2e-3
 
 
+def test_a_density_weight_in_the_nominal_trajectory_does_not_cost_the_waveforms():
+    scan = scan_of(trajectory="stack", slices=4, matrix=16, readout_ms=3.0, fov_shift_in_data=True)
+    weighted = with_traj(scan, lambda traj: np.column_stack([traj[:, :2], np.ones(len(traj))]))
+    assert same(demodulated(weighted, traj_layout="in_plane"), demodulated(scan))
+
+
+def test_a_recording_of_zeros_fails_its_image():
+    assert "all zero" in encoded(with_channels(scan_of(), np.zeros_like))[0].reason
+
+
 def compensated(scan, *, sign=1, send=True):
     """As if the scanner had taken a phase out of the data, which follows each readout as a waveform."""
 
@@ -200,7 +210,6 @@ def test_the_eddy_current_compensation_is_put_back(protocol, sign):
 def test_the_compensation_stays_where_no_k0_takes_its_place():
     for scan, settings in ((scan_of(), {"k0": "off"}), (scan_of(fields="plain"), {})):
         (image,) = encoded(stream := compensated(scan), **settings)
-        assert not image.shots[0].tracks[0].values[:, 0].any() or not settings
         np.testing.assert_array_equal(image.shots[0].data.T, next(filter(is_readout, stream.messages)).data)
 
 

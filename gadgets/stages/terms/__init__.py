@@ -9,7 +9,7 @@ from gadgets.stages.terms.waveforms import WaveformSource, field_entry
 
 
 def term_source(header: Header, settings: Settings) -> TermSource:
-    entry = field_entry(header) if settings.traj_layout is None else None
+    entry = None if settings.takes_traj else field_entry(header)
     source: TermSource = TrajSource(header, settings) if entry is None else WaveformSource(entry, header, settings)
     compensation = next((entry for entry in header.waveforms if entry.name == ECC_WAVEFORM), None)
     return source if compensation is None or settings.k0 == "off" else Compensated(source, compensation)

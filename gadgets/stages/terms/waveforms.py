@@ -73,6 +73,8 @@ class WaveformSource:
 
     def _terms(self, recorded: Track) -> Track:
         channels = recorded.values
+        if not channels.any():
+            raise ImageError("Its field recording is all zero. Check that the camera was triggered for it.")
         if self._fitter:
             return replace(recorded, values=self._fitter.terms(channels.T, recorded.start_s, recorded.step_s))
         if not np.isfinite(channels).all():
