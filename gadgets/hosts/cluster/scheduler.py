@@ -1,6 +1,8 @@
 """A connection to a Dask scheduler, whose failures become messages."""
 
+import asyncio
 import logging
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,7 +21,7 @@ ANSWER_S = 120.0  # for a busy scheduler, or a worker that is still loading its 
 SAME_RELEASE = "Install the same on the scheduler and on every worker, and restart them."
 
 # What Dask would print here comes as one message instead.
-logging.getLogger("distributed").addHandler(logging.NullHandler())
+logging.getLogger("distributed").setLevel(logging.CRITICAL)
 warnings.filterwarnings("ignore", category=VersionMismatchWarning)
 
 
@@ -60,17 +62,50 @@ def release_fault(theirs: str | Exception) -> str | None:
 @contextmanager
 def connected(address: str) -> Iterator[Scheduler]:
     """At the end, however it comes, the cluster drops all that it was sent over this connection."""
+    # A plain Client would wait for ever for a port that stays silent, and leave its thread behind when it fails.
+    with _event_loop() as loop:
+        client = asyncio.run_coroutine_threadsafe(_opened(address), loop).result()
+        try:
+            scheduler = Scheduler(address, client)
+            scheduler.require_same_release()
+            yield scheduler
+        finally:
+            asyncio.run_coroutine_threadsafe(_close(client), loop).result()
+
+
+@contextmanager
+def _event_loop() -> Iterator[asyncio.AbstractEventLoop]:
+    loop, done = asyncio.new_event_loop(), asyncio.Event()
+
+    def run() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(done.wait())
+
+    thread = threading.Thread(target=run, name="nfsense-dask", daemon=True)
+    thread.start()
     try:
-        client = Client(address, timeout=CONNECT_S, set_as_default=False, direct_to_workers=False, name="nfsense")
-    except Exception as error:  # a bad address, a certificate or a service of another kind may raise anything
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({one_line(error.__cause__ or error)}). Start one with "
-            "`dask scheduler` and give the address that it prints. A tls:// address needs Dask's TLS configuration."
-        ) from None
-    try:
-        scheduler = Scheduler(address, client)
-        scheduler.require_same_release()
-        yield scheduler
+        yield loop
     finally:
-        with suppress(OSError):  # the scheduler is gone
-            client.close()
+        loop.call_soon_threadsafe(done.set)
+        thread.join()
+
+
+async def _opened(address: str) -> Client:
+    """Other threads may use it as a blocking client."""
+    client = None
+    try:
+        client = Client(address, timeout=CONNECT_S, asynchronous=True, set_as_default=False, name="nfsense")
+        return await asyncio.wait_for(client, CONNECT_S + 1)
+    except Exception as error:  # a bad address, a certificate or a service of another kind may raise anything
+        cause = "it stays silent" if isinstance(error, TimeoutError) else one_line(error.__cause__ or error)
+    if client is not None:
+        await _close(client)
+    raise InputError(
+        f"No Dask scheduler answers at {address} ({cause}). Start one with `dask scheduler`, and give the address "
+        "that it prints. A tls:// address needs Dask's TLS configuration."
+    )
+
+
+async def _close(client: Client) -> None:
+    with suppress(OSError):  # the scheduler is gone
+        await client.close()

@@ -11,7 +11,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from math import ceil
 
-from distributed import Future, KilledWorker, wait
+from distributed import Future, KilledWorker
 
 from gadgets.hosts.cluster.roster import POLL_S, Member, Roster, no_fit_worker, survey
 from gadgets.hosts.cluster.scheduler import Scheduler, connected
@@ -111,8 +111,8 @@ class _ClusterSolver:
             _give_up_if_told(watch)
             if member not in self._roster.members():
                 raise _Lost("it left the cluster")
-            with suppress(TimeoutError, CancelledError):
-                wait(future, timeout=POLL_S)
+            with suppress(TimeoutError):
+                future.exception(timeout=POLL_S)
         try:
             return future.result()
         except InputError:

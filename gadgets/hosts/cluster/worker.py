@@ -47,4 +47,4 @@ def solve_image(shots: Shots, maps: Maps, options: SolverOptions, resources: Res
 @cache
 def _turns(threads: int) -> Turns:
     """Dask counts a task as one thread, but an image may take several."""
-    return Turns(threads)
+    return Turns(Resources.of(threads))
