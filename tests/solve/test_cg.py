@@ -40,3 +40,15 @@ def test_the_callback_gives_the_stop_reason(least_squares):
         least_squares[2].dot, least_squares[3], 9, lambda s: "enough" * (s.iteration == 3)
     )
     assert (step.iteration, reason) == (3, "enough")
+
+
+@pytest.mark.parametrize("iterations", [1, 3, 6])
+def test_gain_and_slope_are_those_of_cgs_polynomial(least_squares, iterations):
+    _, _, normal, rhs = least_squares
+    # A component of eigenvalue 0, too faint to steer CG, comes out multiplied by the polynomial at 0.
+    normal, rhs = np.pad(normal, (0, 1)), np.append(rhs, 1e-12)
+    now, then = (cg(normal, rhs, rtol=0, maxiter=count)[0] for count in (iterations, iterations + 1))
+    gain, next_gain = now[-1].real / rhs[-1].real, then[-1].real / rhs[-1].real
+    step, _ = conjugate_gradient(normal.dot, rhs, iterations)
+    assert step.gain == pytest.approx(gain)
+    assert step.slope == pytest.approx(gain * np.linalg.norm(then - now) / (next_gain - gain))

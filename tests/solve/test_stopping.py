@@ -1,0 +1,102 @@
+"""The criteria, judged by the error against the simulator's phantom."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.stopping import ScoredExam, evaluate, first_task
+from gadgets.simulation import Protocol
+from nfsense_core import reconstruct
+from nfsense_core.maps.masks import grown
+from nfsense_core.solve.similarity import Similarity
+from nfsense_core.solve.stopping import corner
+
+
+@pytest.fixture(scope="module")
+def exam():
+    return ScoredExam(Protocol(acceleration=4, coils=10, snr=30.0, readout_ms=5.0))
+
+
+@pytest.fixture(scope="module")
+def inputs(exam):
+    task = first_task(exam)
+    shots = task.shots()
+    return {"data": shots.data, "times": shots.times, "terms": shots.terms, "maps": task.maps, "threads": 1}
+
+
+@pytest.mark.parametrize(
+    "protocol",
+    [
+        {"snr": 15.0},
+        {"snr": 200.0, "acceleration": 2, "trajectory": "epi", "noise_scans": "neither"},
+        {"snr": 20.0, "acceleration": 5, "coils": 12, "readout_ms": 4.0},
+        {"snr": 100.0, "acceleration": 4, "coils": 12, "readout_ms": 4.0},
+        {"snr": 40.0, "acceleration": 2, "trajectory": "stack", "slices": 4, "matrix": 24, "readout_ms": 4.0},
+    ],
+    ids=str,
+)
+def test_auto_stops_near_the_best_image(protocol):
+    exam = ScoredExam(Protocol(**protocol))
+    outcome = evaluate(first_task(exam), exam.array_nrmse)
+    assert outcome.excess < 0.15
+    assert outcome.extra_operations == 0
+
+
+def test_auto_does_not_depend_on_the_scale_of_data_or_maps(inputs):
+    maps = replace(inputs["maps"], sensitivities=inputs["maps"].sensitivities * 2.0**20)
+    counts = [
+        reconstruct(**inputs | change).iterations for change in ({}, {"data": inputs["data"] / 2**60}, {"maps": maps})
+    ]
+    assert counts == [counts[0]] * 3
+
+
+def test_auto_returns_an_earlier_image_where_the_model_cannot_fit():
+    exam = ScoredExam(Protocol(acceleration=2, coils=10, snr=200.0, readout_ms=8.0))
+    task = first_task(exam)
+    cutting = grown(task.maps.mask, task.maps.grid, -0.015)
+    outcome = evaluate(replace(task, maps=replace(task.maps, mask=cutting)), exam.array_nrmse)
+    assert outcome.reason == "model error"
+    assert outcome.extra_operations > 0
+    assert outcome.excess < 0.15
+
+
+@pytest.mark.parametrize("criterion", ["auto", "lcurve", "ssim"])
+def test_a_criterion_gives_the_image_and_residual_of_its_count(exam, inputs, criterion):
+    found = reconstruct(**inputs, iterations=criterion, ssim_reference=exam.truth() if criterion == "ssim" else None)
+    fixed = reconstruct(**inputs, iterations=found.iterations)
+    assert found.stop_reason == {"auto": "noise"}.get(criterion, criterion)
+    assert found.residual == fixed.residual
+    np.testing.assert_array_equal(found.image, fixed.image)
+
+
+def test_ssim_finds_the_iteration_that_its_reference_came_from(inputs):
+    reference = 1e-9 * reconstruct(**inputs, iterations=17).image
+    assert reconstruct(**inputs, iterations="ssim", ssim_reference=reference).iterations == 17
+
+
+def test_similarity_is_that_of_scikit_image(exam):
+    metrics = pytest.importorskip("skimage.metrics")
+    mask = np.zeros((1, 32, 32), bool)
+    mask[:, 5:-5, 5:-5] = True  # it leaves out a margin of its window's radius
+    reference = exam.truth() / exam.truth()[mask].max()
+    image = np.abs(reference + 0.1 * np.random.default_rng(0).standard_normal(mask.shape))
+    image *= reference[mask].mean() / image[mask].mean()
+    options = {"data_range": 1, "gaussian_weights": True, "use_sample_covariance": False}
+    expected = metrics.structural_similarity(reference[0], image[0], **options)
+    assert Similarity(7 * reference, mask)(1e-6j * image) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("knee", [8, 30, 70])
+def test_the_corner_of_an_l_is_found(knee):
+    steps = np.arange(1, 101)
+    misfits = np.exp(3 * np.maximum(1 - steps / knee, 0) - 1e-4 * steps)
+    norms = np.exp(np.maximum(steps - knee, 0) / (100 - knee) + 1e-4 * steps)
+    assert corner(misfits, norms) == pytest.approx(knee, abs=1)
+
+
+@pytest.mark.parametrize(
+    "misfits", [np.geomspace(1, 0.01, 20), np.array([1, 0.5]), np.zeros(5)], ids=["straight", "short", "no misfit"]
+)
+def test_a_curve_without_a_corner_has_none(misfits):
+    assert corner(misfits, np.geomspace(1, 2, len(misfits))) is None
