@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 from gadgets.simulation import camera
 from gadgets.simulation.physics import PROTON_HZ_PER_T
-from gadgets.simulation.protocol import Protocol
+from gadgets.simulation.protocol import REPETITION_MS, Protocol
 from gadgets.simulation.trajectories import Trajectory
 from nfsense_core.grid import Grid
 
@@ -32,7 +32,7 @@ def header_xml(protocol: Protocol, encodings: list[Tree], trajectory: Trajectory
         "experimentalConditions": {"H1resonanceFrequency_Hz": round(PROTON_HZ_PER_T * protocol.field_strength_t)},
         "encoding": encodings,
         "sequenceParameters": {
-            "TR": 1000.0,
+            "TR": REPETITION_MS,
             "TE": list(protocol.echo_times_ms) if has_echoes else 2.0,
             "echo_spacing": spacing_s * 1e3 if spacing_s else None,
         },

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args, get_origin, get_type_hints
 
 Triple = tuple[float, float, float]
+REPETITION_MS = 1000.0
 
 
 @dataclass(frozen=True, kw_only=True)

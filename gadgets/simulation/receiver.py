@@ -8,12 +8,13 @@ import numpy as np
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, Waveform
 from gadgets.simulation.camera import WAVEFORM_ID
-from gadgets.simulation.protocol import Protocol
+from gadgets.simulation.protocol import REPETITION_MS, Protocol
 from gadgets.simulation.trajectories import Trajectory
 from nfsense_core.grid import Grid
 
 _NEIGHBOUR_CORRELATION = 0.4 * np.exp(0.7j)
 _NOISE_SCANS, _NOISE_SAMPLES, _NOISE_DWELL_US = 4, 512, 5.0
+_TICK_MS = 2.5
 _TICKS = 4  # of the time stamp, between acquisitions
 _MOST_SAMPLES = 65535
 
@@ -43,7 +44,13 @@ class Receiver:
         self._mixing = mixing.astype(np.complex64)
         self._measurement = measurement
         self._random = np.random.default_rng([protocol.seed, measurement])
-        self._counter = 0
+        self._counter = self._stamp = 0
+        self._repetition_began: int | None = None
+
+    def begin_repetition(self) -> None:
+        if self._repetition_began is not None:
+            self._stamp = max(self._stamp, self._repetition_began + round(REPETITION_MS / _TICK_MS))
+        self._repetition_began = self._stamp
 
     def digitise(self, signal: np.ndarray, dwell_us: float) -> np.ndarray:
         """The stored samples of `signal` (..., coils, samples), with fresh noise."""
@@ -68,11 +75,12 @@ class Receiver:
         **counters: int,
     ) -> Acquisition:
         self._counter += 1
+        self._stamp += _TICKS
         coils, samples = data.shape
         traj = np.empty((samples, 0), np.float32) if traj is None else np.array(traj, np.float32, order="C")
         head = ismrmrd.AcquisitionHeader()
         head.version, head.flags, head.measurement_uid = 1, int(flags), self._measurement
-        head.scan_counter, head.acquisition_time_stamp = self._counter, self._counter * _TICKS
+        head.scan_counter, head.acquisition_time_stamp = self._counter, self._stamp
         head.number_of_samples, head.sample_time_us, head.trajectory_dimensions = samples, dwell_us, traj.shape[1]
         head.available_channels = head.active_channels = coils
         if grid is not None:

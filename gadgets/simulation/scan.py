@@ -40,6 +40,8 @@ class Scan:
         protocol = self._protocol
         kept: dict[int, list[_Readout]] = {}
         for repetition, number in np.ndindex(protocol.repetitions, len(self.grids)):
+            if number == 0:
+                receiver.begin_repetition()
             readouts = kept.get(number) or self._readouts(number, repetition)
             if protocol.reuse_signal:
                 kept[number] = readouts
