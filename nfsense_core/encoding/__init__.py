@@ -5,9 +5,8 @@ from numbers import Real
 from numpy.typing import ArrayLike
 
 from nfsense_core.encoding import cuda
-from nfsense_core.encoding.choice import cheapest, cheapest_on_cpu
+from nfsense_core.encoding.choice import cheapest, cheapest_on_cpu, fast_or_exact
 from nfsense_core.encoding.exact import ExactOperator
-from nfsense_core.encoding.fast import fast_operator
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
@@ -39,7 +38,7 @@ def encoding_operator(
         positions: (voxels, 3), m from isocentre along the scanner's axes; any set of points.
         b0_hz: (voxels,).
         sensitivities: (voxels, coils).
-        engine: how the sums are computed.
+        engine: "auto", "reference", "exact", "fast" or "cuda". The operator's `engine` names the one at work.
         tolerance: the relative L2 error that an approximating engine may make.
         threads: every core by default.
         memory_gb: what the engine may keep in tables; half of the machine's memory by default.
@@ -58,7 +57,7 @@ def plan(problem: Problem, engine: str, tolerance: float, resources: Resources) 
     if engine == "auto":
         return cheapest(problem, tolerance, resources)
     if engine == "fast":
-        return fast_operator(problem, tolerance, resources) or ExactOperator(problem, resources)
+        return fast_or_exact(problem, tolerance, resources)
     if engine == "cuda":
         return cuda.cuda_operator(problem, resources)
     return ReferenceOperator(problem, resources) if engine == "reference" else ExactOperator(problem, resources)

@@ -12,7 +12,6 @@ def direct_sum(
 _Accuracy = tuple[np.ndarray, float, float]
 _Level = tuple[np.ndarray, np.ndarray, np.ndarray, bool, _Accuracy]
 
-PROBES: int
 CANDIDATES: int
 STENCIL_OUTPUTS: int
 
@@ -27,12 +26,17 @@ class Tree:
         self,
         instruction_set: str,
         temporal: np.ndarray,
+        root_temporal: np.ndarray,
         levels: Sequence[_Level],
         lowest_levels: np.ndarray,
         cuts: np.ndarray,
         threads: int,
     ) -> None: ...
     def store_tables(self, most_bytes: int, threads: int) -> int: ...
-    def forward(self, weights: np.ndarray, image: np.ndarray, out: np.ndarray, threads: int) -> None: ...
-    def adjoint(self, weights: np.ndarray, signal: np.ndarray, out: np.ndarray, threads: int) -> None: ...
+    def forward(
+        self, weights: np.ndarray, image: np.ndarray, out: np.ndarray, threads: int, gains: _Factors | None
+    ) -> None: ...
+    def adjoint(
+        self, weights: np.ndarray, signal: np.ndarray, out: np.ndarray, threads: int, gains: _Factors | None
+    ) -> None: ...
     def sizes(self) -> list[tuple[int, int]]: ...

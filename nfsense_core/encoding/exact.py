@@ -8,6 +8,14 @@ from nfsense_core.encoding.phase import Factors, Phase, phasors
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
 
+_PHASOR_OPERATIONS = 32  # for its phase, its cosine and its sine
+
+
+def predicted_seconds(problem: Problem, instruction_set: str) -> float:
+    """Of a normal operation on one core."""
+    operations = 2 * problem.times.size * problem.voxels * (3 * problem.coils + _PHASOR_OPERATIONS)
+    return operations / _native.lanes(instruction_set) * machine.VECTOR_SECONDS
+
 
 class ExactOperator(EncodingOperator):
     engine = "exact"

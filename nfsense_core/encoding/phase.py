@@ -40,7 +40,7 @@ class Phase:
         temporal, spatial = principal(temporal, spatial)
         sizes = largest(temporal) * largest(spatial)
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _NEGLIGIBLE_TURNS)]
-        return cls(temporal.take(order, 1), spatial.take(order, 1), sample_offset, voxel_offset, sizes[order])
+        return cls(temporal[:, order], spatial[:, order], sample_offset, voxel_offset, sizes[order])
 
     def split(self, factor: np.ndarray) -> Factors:
         """Rows of `temporal` or `spatial`, by precision."""
@@ -74,6 +74,11 @@ def largest(columns: np.ndarray) -> np.ndarray:
     return np.maximum(columns.max(axis=0), -columns.min(axis=0))
 
 
+def mixed(columns: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`columns @ matrix`, stored by column."""
+    return (matrix.T @ columns.T).T
+
+
 def _check_range(temporal: np.ndarray, spatial: np.ndarray) -> None:
     turns = largest(temporal) @ largest(spatial)
     if not turns < _MOST_TURNS / 8:
@@ -87,11 +92,11 @@ def principal(temporal: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np
     """The same product from orthogonal columns. Only rotations and scalings are applied, so nothing is lost."""
     scale = largest(spatial)
     scale[scale == 0] = 1
-    temporal, spatial = temporal * scale, spatial / scale
+    spatial = spatial / scale
     rotation = np.linalg.eigh(spatial.T @ spatial)[1]
-    temporal, spatial = temporal @ rotation, spatial @ rotation
+    temporal, spatial = mixed(temporal, scale[:, None] * rotation), mixed(spatial, rotation)
     scale = np.sqrt(np.einsum("vp,vp->p", spatial, spatial) / len(spatial))
     temporal *= scale
     spatial /= np.where(scale > 0, scale, 1)
     rotation = np.linalg.eigh(temporal.T @ temporal)[1]
-    return temporal @ rotation, spatial @ rotation
+    return mixed(temporal, rotation), mixed(spatial, rotation)

@@ -68,6 +68,10 @@ class Problem:
 
     def phase_factors(self) -> tuple[np.ndarray, np.ndarray]:
         """The paper's K (shots · samples, 1 + terms) and Rᵀ (voxels, 1 + terms). K·R is the phase in rad."""
-        temporal = np.column_stack([self.times.ravel(), self.terms.reshape(self.times.size, -1)])
-        spatial = np.column_stack([2 * np.pi * self.b0_hz, basis(self.positions, self.terms.shape[-1])])
+        # Stored by column, along which NumPy sums and scales several times as fast.
+        count = self.terms.shape[-1]
+        temporal = np.empty((self.times.size, 1 + count), order="F")
+        spatial = np.empty((self.voxels, 1 + count), order="F")
+        temporal[:, 0], temporal[:, 1:] = self.times.ravel(), self.terms.reshape(-1, count)
+        spatial[:, 0], spatial[:, 1:] = 2 * np.pi * self.b0_hz, basis(self.positions, count)
         return temporal, spatial

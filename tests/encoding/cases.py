@@ -122,8 +122,31 @@ def cones():
     return scan(k, disc(14, FOV / 14 * np.arange(-5, 5)), kz=abs(k) * np.array([[-1.0], [0.3], [0.8]]))
 
 
+def many_short_shots():
+    return scan(spiral(32, 90, 0.6, shots=24), disc(32), b0_hz=10.0, coils=2)
+
+
 def noisy_camera():
-    return spiral_out(count=20, roughness=2e-3, coils=12)
+    case = scan(spiral(32, 3000, 5), disc(32), count=20, roughness=1.5e-3, coils=12)
+    case["terms"][0, 1234, 1:9] += [2, -1, 0, 30, 0, 0, 0, 20]  # a spike
+    return case
+
+
+def very_noisy_camera():
+    return scan(spiral(24, 800, 5), disc(24), count=20, roughness=0.05)
+
+
+def uneven_and_unsorted_times():
+    case = scan(spiral(30, 4000, 6), disc(30))
+    kept = np.random.default_rng(4).permutation(4000)[:1500]
+    return case | {"times": case["times"][:, kept], "terms": case["terms"][:, kept]}
+
+
+def b0_noise_outside_the_head():
+    case = spiral_out()
+    outside = np.hypot(*case["positions"].T[:2]) > 0.4 * FOV
+    case["b0_hz"][outside] = np.random.default_rng(2).uniform(-1500, 1500, outside.sum())
+    return case
 
 
 def b0_outliers():
@@ -162,7 +185,11 @@ KINDS = [
     radial,
     stack_of_spirals,
     cones,
+    many_short_shots,
     noisy_camera,
+    very_noisy_camera,
+    uneven_and_unsorted_times,
+    b0_noise_outside_the_head,
     b0_outliers,
     oblique_and_far_off_centre,
     separate_slices,

@@ -7,12 +7,15 @@ import pytest
 
 from nfsense_core.encoding import cuda
 from nfsense_core.encoding.exact import ExactOperator
+from nfsense_core.encoding.fast import Sketch
 from nfsense_core.encoding.machine import instruction_sets
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.resources import Resources
 
 EXACT = 1e-5
+TOLERANCE = 1e-3
+INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
 
 
 @dataclass(frozen=True)
@@ -36,18 +39,31 @@ def for_each_instruction_set(name, build, **options):
             missing="" if isa in instruction_sets() else f"this machine lacks {isa}",
             **options,
         )
-        for isa in ("avx512", "avx2", "baseline")
+        for isa in INSTRUCTION_SETS
     ]
+
+
+def tree_wherever_possible(problem, resources, isa):
+    """On problems this small the engine itself would often take the direct sum."""
+    return Sketch(problem, TOLERANCE, isa).build(resources) or ExactOperator(problem, resources, isa)
 
 
 VARIANTS = [
     Variant("reference-stored", ReferenceOperator),
     Variant("reference-split", ReferenceOperator, memory_bytes=2 * 10**6),
     *for_each_instruction_set("exact", ExactOperator),
+    *for_each_instruction_set("fast", tree_wherever_possible, error=TOLERANCE),
     Variant("cuda", cuda.cuda_operator, missing="" if cuda.device_count() else "needs an NVIDIA GPU", repeats=False),
 ]
 
 every_engine = pytest.mark.parametrize(
     "engine",
     [pytest.param(v, id=v.name, marks=pytest.mark.skipif(bool(v.missing), reason=v.missing)) for v in VARIANTS],
+)
+every_instruction_set = pytest.mark.parametrize(
+    "isa",
+    [
+        pytest.param(isa, marks=pytest.mark.skipif(isa not in instruction_sets(), reason=f"this machine lacks {isa}"))
+        for isa in INSTRUCTION_SETS
+    ],
 )

@@ -9,7 +9,7 @@ from nfsense_core import InputError, encoding_operator
 from nfsense_core.encoding import _native
 from tests.encoding import cases
 
-CPU_ENGINES = ["auto", "reference", "exact"]
+CPU_ENGINES = ["auto", "reference", "exact", "fast"]
 GOOD = cases.random_problem(2, 30, 20, 3)
 
 
@@ -45,13 +45,14 @@ def test_bad_input_is_refused_with_its_cause(engine, change, message):
 
 
 @pytest.mark.parametrize("change", [spoilt("times", 1e9), spoilt("positions", 1e200), spoilt("terms", 1e300)])
-def test_a_phase_beyond_the_kernels_range_is_refused(change):
+@pytest.mark.parametrize("engine", ["auto", "exact", "fast"])
+def test_a_phase_beyond_the_kernels_range_is_refused(change, engine):
     with pytest.raises(InputError, match="The phase reaches"):
-        encoding_operator(**GOOD | change)
+        encoding_operator(**GOOD | change, engine=engine)
 
 
 def test_an_unknown_engine_is_refused_with_the_choices():
-    with pytest.raises(InputError, match="choose one of auto, reference, exact"):
+    with pytest.raises(InputError, match="choose one of auto, reference, exact, fast, cuda"):
         encoding_operator(**GOOD, engine="quick")
 
 
@@ -80,6 +81,27 @@ def test_the_native_module_refuses_arrays_that_do_not_fit():
         _native.direct_sum("baseline", factors, factors, cases.noise(4, 2), cases.noise(5, 2), 1)
     with pytest.raises(ValueError, match="does not run"):
         _native.direct_sum("mmx", factors, factors, cases.noise(5, 2), cases.noise(5, 2), 1)
+
+
+def test_the_native_tree_refuses_arrays_that_do_not_fit():
+    temporal, lowest, accuracy = np.zeros((6, 2)), np.zeros(6, np.uint8), (np.ones(2), 1e-3, 1e-3)
+    root = np.array([0, 3]), np.array([0, 0]), np.zeros((3, 2)), False, accuracy
+    tree = _native.Tree("baseline", temporal, temporal, [root], lowest, np.array([0, 6]), 1)
+    gains = np.zeros((2, 6), np.float32), np.zeros((0, 2), np.float32)
+    for call in (
+        lambda: _native.Tree("baseline", temporal, temporal, [root], lowest, np.array([0, 7]), 1),
+        lambda: _native.Tree("baseline", temporal, temporal, [root, root], lowest, np.array([0, 6]), 1),
+        lambda: _native.Tree(
+            "baseline", temporal, temporal, [(np.array([0, 4]), *root[1:])], lowest, np.array([0, 6]), 1
+        ),
+        lambda: _native.taps_needed("baseline", temporal, accuracy, np.arange(8)[None]),
+        lambda: _native.bisect(temporal, np.ones(3), np.ones(2), 7),
+        lambda: tree.forward(cases.noise(3, 3), cases.noise(3), cases.noise(6, 3), 1, None),
+        lambda: tree.adjoint(cases.noise(3, 2), cases.noise(5, 2), cases.noise(3), 1, None),
+        lambda: tree.adjoint(cases.noise(3, 2), cases.noise(6, 2), cases.noise(3), 1, gains),
+    ):
+        with pytest.raises(ValueError, match="do not fit"):
+            call()
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

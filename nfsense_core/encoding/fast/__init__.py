@@ -1,11 +1,12 @@
 """The `fast` engine: a tree of tiles, each of whose signals is computed on a coarse time grid. See docs/engines.md."""
 
 import logging
+from math import ceil, inf
 
-from nfsense_core.encoding import machine
+from nfsense_core.encoding import _native, machine
 from nfsense_core.encoding.fast.check import largest_error
 from nfsense_core.encoding.fast.coordinates import Coordinates
-from nfsense_core.encoding.fast.layout import Layout
+from nfsense_core.encoding.fast.layout import cheapest_layout
 from nfsense_core.encoding.fast.operator import FastOperator
 from nfsense_core.encoding.fast.tiles import Boxes
 from nfsense_core.encoding.fast.tree import Tree
@@ -14,27 +15,50 @@ from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
 
-_LEVEL_SHARES = (0.25, 0.1, 0.04)  # of the tolerance, for each level: at first, and after a failed check
+_LEVEL_SHARES = (0.45, 0.2, 0.08)  # of the tolerance, for each level: at first, and after a failed check
 _PASS_MARK = 0.8  # of the tolerance; the check sees only a sample
-_MOST_TABLE_BYTES = 2 * 10**9
+_MOST_TABLE_BYTES = 2 * 10**9  # a table saves at most a fifth of a pass, so larger ones are not worth their memory
 
 
-def fast_operator(
-    problem: Problem, tolerance: float, resources: Resources, instruction_set: str | None = None
-) -> FastOperator | None:
-    """None if no tree is both within the tolerance and cheaper than the direct sum."""
-    isa = instruction_set or machine.instruction_set()
-    coordinates = Coordinates.of(problem, tolerance)
-    boxes = Boxes(coordinates)
-    for share in _LEVEL_SHARES:
-        layout = Layout.of(coordinates, boxes, share * tolerance, isa)
-        if not layout.rates or layout.work > 1.2 * problem.times.size * problem.voxels:
-            break
-        tree = Tree(layout, tolerance, isa, resources.threads)
-        stored = tree.store_tables(min(resources.memory_bytes, _MOST_TABLE_BYTES))
-        error = largest_error(problem, layout, tree)
-        log.debug("A tree of %d levels, with %.0f MB of tables, errs by %.1e", len(layout.rates), stored / 1e6, error)
-        if error < _PASS_MARK * tolerance:
-            return FastOperator(problem, coordinates, tree)
-        del tree
-    return None
+def sketch_seconds(problem: Problem) -> float:
+    """What making a `Sketch` takes on one core."""
+    return 0.03 + 2.5e-6 * (problem.voxels + problem.times.size)
+
+
+class Sketch:
+    """A tree whose levels are chosen, and whose cost is therefore known, but which is not built yet."""
+
+    def __init__(self, problem: Problem, tolerance: float, instruction_set: str) -> None:
+        self._problem, self._tolerance, self._isa = problem, tolerance, instruction_set
+        coordinates = Coordinates.of(problem, tolerance)
+        self._boxes = Boxes(coordinates)
+        self.layout = cheapest_layout(coordinates, self._boxes, _LEVEL_SHARES[0] * tolerance, instruction_set)
+
+    @property
+    def operation_seconds(self) -> float:
+        """Of a normal operation on one core; infinite if no tile pays."""
+        lanes = _native.lanes(self._isa)
+        operations = self.layout.work * (0.85 * ceil(2 * self._problem.coils / lanes) + 5 / lanes)
+        return 2 * operations * machine.VECTOR_SECONDS if self.layout.rates else inf
+
+    @property
+    def build_seconds(self) -> float:
+        """For the stencils, and for the tables and the check."""
+        return 5e-6 * self._problem.times.size + 4 * self.layout.work * machine.VECTOR_SECONDS
+
+    def build(self, resources: Resources) -> FastOperator | None:
+        """None if no tree passes the self-check."""
+        layout = self.layout
+        for attempt, share in enumerate(_LEVEL_SHARES):
+            if attempt:
+                layout = cheapest_layout(layout.coordinates, self._boxes, share * self._tolerance, self._isa)
+            if not layout.rates:
+                break
+            tree = Tree(layout, self._tolerance, self._isa, resources.threads)
+            stored = tree.store_tables(min(resources.memory_bytes, _MOST_TABLE_BYTES))
+            error = largest_error(self._problem, layout, tree)
+            log.debug("A tree of %d levels with %.0f MB of tables errs by %.1e", len(layout.rates), stored / 1e6, error)
+            if error < _PASS_MARK * self._tolerance:
+                return FastOperator(self._problem, layout.coordinates, tree)
+            del tree  # and its tables, before the next is built
+        return None

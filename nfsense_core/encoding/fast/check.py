@@ -47,12 +47,9 @@ def _farthest_voxels(layout: Layout) -> np.ndarray:
     points = np.float32(layout.coordinates.spatial[:, :_AXES].take(layout.order, 0) * rates)
     score = np.zeros(len(points), np.float32)
     for tiling in (rate.tiling for rate in layout.rates):
-        bounds = np.column_stack([tiling.starts, tiling.ends]).ravel()
-        runs = np.diff(bounds, prepend=0, append=len(points))
-        centres = np.full((len(runs), len(rates)), np.nan, np.float32)  # between tiles there is none
-        centres[1::2] = tiling.centres[:, :_AXES] * rates
-        offsets = points - centres.repeat(runs, axis=0)
-        squared = np.nan_to_num(np.einsum("va,va->v", offsets, offsets))
-        score += (squared / (squared.max() or 1)) ** 4
+        places, tiles = tiling.members()
+        offsets = points.take(places, 0) - np.float32(tiling.centres[:, :_AXES] * rates).take(tiles, 0)
+        squared = np.einsum("va,va->v", offsets, offsets)
+        score[places] += (squared / (squared.max() or 1)) ** 2
     parts = np.array_split(np.arange(len(points)), min(_SINGLE_VOXELS, len(points)))
     return layout.order[[part[score[part].argmax()] for part in parts]]

@@ -1,13 +1,14 @@
 """The phase in coordinates that suit tiles: the grid's own axes, B0, and what is left of the higher orders."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nfsense_core.encoding.phase import centred_factors, largest, principal
+from nfsense_core.encoding.phase import centred_factors, largest, mixed, principal
 from nfsense_core.encoding.problem import Problem
 
 _SAME_PLACE_M = 1e-9
+_JUMP = 3.0  # times the steps beside it
 _NEGLIGIBLE = 1e-3  # turns, as a share of the tolerance
 
 
@@ -21,6 +22,8 @@ class Coordinates:
     voxel_offset: np.ndarray  # (voxels,)
     chain: np.ndarray | slice  # the problem's samples, in the order in which their phase varies least
     pitches: np.ndarray  # (columns,): the grid's spacing, or 0 for a column that is not one of its axes
+    reach: np.ndarray  # (columns,): the largest size of `temporal`
+    extent: np.ndarray  # (columns,): that of `spatial`
     steps: np.ndarray  # (samples − 1, columns), float32: how far `temporal` moves to the next sample; 0 between shots
     shot_length: int
 
@@ -28,20 +31,25 @@ class Coordinates:
     def of(cls, problem: Problem, tolerance: float) -> "Coordinates":
         temporal, spatial, sample_offset, voxel_offset = centred_factors(problem)
         axes, pitches = _lattice(problem.positions)
-        along = (problem.positions - problem.positions.mean(axis=0)) @ axes.T
+        along = mixed(problem.positions, axes.T)
+        along -= along.mean(axis=0)
         slopes = np.linalg.pinv(along.T @ along, hermitian=True) @ (along.T @ spatial[:, 1:])
-        in_time, in_space = principal(temporal[:, 1:], spatial[:, 1:] - along @ slopes)
+        in_time, in_space = principal(temporal[:, 1:], spatial[:, 1:] - mixed(along, slopes))
         sizes = largest(in_time) * largest(in_space)
         kept = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _NEGLIGIBLE * tolerance)]
-        temporal = np.column_stack([temporal[:, 1:] @ slopes.T, temporal[:, 0], in_time.take(kept, 1)])
-        spatial = np.column_stack([along, spatial[:, 0], in_space.take(kept, 1)])
+        temporal = np.vstack([slopes @ temporal[:, 1:].T, temporal[:, 0], in_time.T[kept]]).T
+        spatial = np.vstack([along.T, spatial[:, 0], in_space.T[kept]]).T
+        reach, extent = largest(temporal), largest(spatial)
+        temporal, spatial = np.ascontiguousarray(temporal), np.ascontiguousarray(spatial)
 
         # Shots of one sample each can only be neighbours of each other.
         times = problem.times if problem.times.shape[1] > 1 else problem.times.T
-        chain = _chain(times, temporal, largest(spatial))
+        chain = _chain(times, temporal, extent)
         temporal, pitches = temporal[chain], np.pad(pitches, (0, 1 + len(kept)))
         steps = _steps(temporal, times.shape[1])
-        return cls(temporal, spatial, sample_offset[chain], voxel_offset, chain, pitches, steps, times.shape[1])
+        return cls(
+            temporal, spatial, sample_offset[chain], voxel_offset, chain, pitches, reach, extent, steps, times.shape[1]
+        )
 
     @property
     def samples(self) -> int:
@@ -51,6 +59,21 @@ class Coordinates:
     def rates(self) -> np.ndarray:
         """(columns,): the mean turns a sample that a unit of each spatial column makes."""
         return np.einsum("sp->p", self.steps, dtype=float) / self.samples
+
+    def speeds(self, extent: np.ndarray) -> np.ndarray:
+        """(samples − 1,): about how many turns each step makes at the edge of a box with these half-widths."""
+        return np.sqrt(np.square(self.steps) @ np.square(extent, dtype=np.float32), dtype=float)
+
+    def jumps(self, speeds: np.ndarray) -> np.ndarray:
+        """(samples − 1,): the steps that lead to another shot, or across a gap."""
+        beside = np.pad(speeds, 1, mode="edge")
+        jumps = speeds > _JUMP * np.maximum(beside[:-2], beside[2:])
+        jumps[self.shot_length - 1 :: self.shot_length] = True
+        return jumps
+
+    def without(self, noise: np.ndarray) -> "Coordinates":
+        temporal = self.temporal - noise
+        return replace(self, temporal=temporal, steps=_steps(temporal, self.shot_length))
 
 
 def _lattice(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,38 +1,55 @@
 """Which tilings become the tree's levels: those that make a pass cheapest."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 from math import inf
 
 import numpy as np
 
 from nfsense_core.encoding.fast.coordinates import Coordinates
 from nfsense_core.encoding.fast.nodes import Rate, find_rate
-from nfsense_core.encoding.fast.tiles import Boxes
+from nfsense_core.encoding.fast.noise import Noise
+from nfsense_core.encoding.fast.tiles import Boxes, Tiling
 
 # Work counts multiply-adds of a real number and a coil's complex one.
 _VOXEL_WORK = 2.5  # a phasor takes 2, and has to be fetched
 _SHIFT_WORK = 5.0  # the same for a child, whose signal has to be fetched too
-_TAP_WORK = 1.1
+_TAP_WORK = 1.25  # stencils come out a little longer than in trials
+_NOISE_SHARE = 1.35  # what the noise's remainder may add, in units of a level's error
+_MOST_NODES = 0.6  # of the samples; a denser level saves nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     coordinates: Coordinates
     order: np.ndarray  # (voxels,): each tile is a run of these
-    rates: list[Rate]  # from the leaves up to the root's children
-    work: float  # of one pass, for each coil
+    rates: list[Rate]  # from the leaves up to the root's children; none if no tile pays
+    work: float  # of one direction, for each coil
+    noise: Noise | None = None  # what the tiles do not see of the coordinates' temporal factors
 
-    @classmethod
-    def of(cls, coordinates: Coordinates, boxes: Boxes, error: float, isa: str) -> "Layout":
-        """`error` is what each level may add."""
-        rates: list[Rate] = []
-        for tiling in boxes.tilings() if coordinates.samples > 2 else []:
-            rate = find_rate(coordinates, tiling, error, rates[-1].density if rates else None, isa)
-            if rate.nodes > 0.8 * coordinates.samples:
-                break
-            rates.append(rate)
-        work, chosen = _cheapest(rates, coordinates.samples, len(boxes.order))
-        return cls(coordinates, boxes.order, chosen, work)
+
+def cheapest_layout(coordinates: Coordinates, boxes: Boxes, error: float, isa: str) -> Layout:
+    """`error` is what each level may add."""
+    tilings = list(boxes.tilings()) if coordinates.samples > 2 else []
+    layout = _layout(coordinates, boxes.order, tilings, error, isa)
+    noise = Noise.of(coordinates, error) if tilings else None
+    if noise is None:
+        return layout
+    small = takewhile(lambda tiling: noise.moments(tiling, boxes.order).error < _NOISE_SHARE * error, tilings)
+    quiet = _layout(coordinates.without(noise.temporal), boxes.order, list(small), error, isa)
+    work = quiet.work * (1 + noise.axes)
+    return Layout(coordinates, boxes.order, quiet.rates, work, noise) if work < layout.work else layout
+
+
+def _layout(coordinates: Coordinates, order: np.ndarray, tilings: list[Tiling], error: float, isa: str) -> Layout:
+    rates: list[Rate] = []
+    for tiling in tilings:
+        rate = find_rate(coordinates, tiling, error, rates[-1].density if rates else None, isa)
+        if rate.nodes > _MOST_NODES * coordinates.samples:
+            break
+        rates.append(rate)
+    work, chosen = _cheapest(rates, coordinates.samples, len(order))
+    return Layout(coordinates, order, chosen, work)
 
 
 def _cheapest(rates: list[Rate], samples: int, voxels: int) -> tuple[float, list[Rate]]:

@@ -1,7 +1,6 @@
 """Nodes: the samples at which a tile's signal is computed. Their density is found by trial."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,15 @@ from nfsense_core.encoding import _native
 from nfsense_core.encoding.fast.coordinates import Coordinates
 from nfsense_core.encoding.fast.tiles import Tiling
 
-_CRAWL = 0.25  # of the mean speed: where the phase moves slowly it still bends
-_JUMP = 4.0  # times the steps beside it
-_TRIAL_STENCILS = 12
-_TRIAL_ROUNDS = 5
-_FIRST_GUESS = 3.5  # nodes a turn
+_CRAWL = 0.8  # of the mean speed: where the phase moves slowly it still bends
+_TRIAL_STENCILS = 10
+_FIRST_GUESS = 6.0  # nodes a turn
 _GOLDEN = (5**0.5 - 1) / 2  # spreads trials so that they cannot fall in step with shots or lines
 
 
 class Accuracy(NamedTuple):
-    probes: np.ndarray  # (columns, probes)
-    error: float  # RMS over the probes, at each interpolated sample
+    extent: np.ndarray  # (columns,)
+    error: float  # RMS over the offsets within `extent`, at each interpolated sample
     node_error: float  # what the fit assumes of the nodes; it keeps weights from amplifying errors
 
 
@@ -28,11 +25,9 @@ class Pace:
     """How many turns a tile's edge has made against its centre, by each sample. Jumps split that path into pieces."""
 
     def __init__(self, coordinates: Coordinates, extent: np.ndarray) -> None:
-        steps = np.sqrt(np.square(coordinates.steps) @ np.square(extent, dtype=np.float32), dtype=float)
+        steps = coordinates.speeds(extent)
         steps += _CRAWL * steps.mean() + 1e-12
-        beside = np.pad(steps, 1, mode="edge")
-        jumps = steps > _JUMP * np.maximum(beside[:-2], beside[2:])
-        jumps[coordinates.shot_length - 1 :: coordinates.shot_length] = True
+        jumps = coordinates.jumps(steps)
         steps[jumps] = steps.min()
         self.turns = np.concatenate([[0], np.cumsum(steps)]) / (1 + _CRAWL)
         self.firsts = np.concatenate([[0], np.flatnonzero(jumps) + 1])
@@ -61,11 +56,11 @@ class Pace:
         return self.nearest(first + within * (last - first))
 
     def refine(self, nodes: np.ndarray, density: float) -> np.ndarray:
-        """`nodes`, with more spread evenly between them."""
+        """`nodes`, with more spread evenly between them. They rise, and may repeat."""
         turns = self.turns[nodes]
         parts = np.clip(np.diff(np.rint(turns * density)), 1, 4 * np.diff(nodes)).astype(int)
         places = np.concatenate([[0], np.cumsum(parts)])
-        return np.unique(self.nearest(np.interp(np.arange(places[-1] + 1), places, turns)))
+        return self.nearest(np.interp(np.arange(places[-1] + 1), places, turns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +78,8 @@ class Rate:
 def find_rate(coordinates: Coordinates, tiling: Tiling, error: float, guess: float | None, isa: str) -> Rate:
     """The lowest density at which stencils of a moderate length reach `error`."""
     pace = Pace(coordinates, tiling.extent)
-    accuracy = Accuracy(tiling.probes, error, error / 3)
-    good_taps = 3 - 3 * np.log10(error)
+    accuracy = Accuracy(tiling.extent, error, error / 2)
+    good_taps = 4 - 3 * np.log10(error)
     shares = (np.arange(_TRIAL_STENCILS) + np.arange(1, _TRIAL_STENCILS + 1) * _GOLDEN % 1) / _TRIAL_STENCILS
     outputs, candidates = _native.STENCIL_OUTPUTS, _native.CANDIDATES
     beside = np.concatenate([np.arange(outputs) - (outputs - 1) / 2, np.arange(candidates) - candidates // 2 + 1])
@@ -117,10 +112,11 @@ def find_rate(coordinates: Coordinates, tiling: Tiling, error: float, guess: flo
 def lowest_levels(rates: list[Rate], cuts: np.ndarray) -> np.ndarray:
     """(samples,): the lowest level that has each sample among its nodes. Those above have it too."""
     lowest = np.full(cuts[-1], len(rates), np.uint8)
-    nodes = np.concatenate([cuts[:-1], cuts[1:] - 1])
+    lowest[cuts[:-1]] = lowest[cuts[1:] - 1] = 0
     for level, rate in enumerate(rates):
-        nodes = np.unique(np.concatenate([nodes, rate.pace.firsts, rate.pace.lasts]))
-        nodes = rate.pace.refine(nodes, rate.density)
+        ends = np.append(rate.pace.firsts, rate.pace.lasts)
+        lowest[ends] = np.minimum(lowest[ends], level)
+        nodes = rate.pace.refine(np.flatnonzero(lowest <= level), rate.density)
         lowest[nodes] = np.minimum(lowest[nodes], level)
     return lowest
 
@@ -129,6 +125,6 @@ def segment_cuts(pace: Pace, count: int) -> np.ndarray:
     """The first samples of up to `count` segments of equal work, and the end. A jump nearby is the best place."""
     even = np.linspace(0, pace.turns[-1], count + 1)
     jump_turns = pace.turns[pace.firsts]
-    nearest = np.searchsorted([(a + b) / 2 for a, b in pairwise(jump_turns)], even[:-1])
+    nearest = np.searchsorted((jump_turns[1:] + jump_turns[:-1]) / 2, even[:-1])
     close = abs(jump_turns[nearest] - even[:-1]) < even[1] / 4
     return np.unique([*np.where(close, pace.firsts[nearest], pace.nearest(even[:-1])), len(pace.turns)])

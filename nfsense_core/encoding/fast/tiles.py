@@ -1,7 +1,7 @@
 """Tiles: boxes of voxels whose phase histories stay close to that of their centre."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from nfsense_core.encoding import _native
 from nfsense_core.encoding.fast.coordinates import Coordinates
 
 LEAST_VOXELS = 7  # fewer cost less summed directly one level up than interpolated
-_CORNERS = 12  # probes
+_BOUNDED_COLUMNS = 4  # the grid's axes and B0
+_TYPICAL = 0.85  # the share of boxes that a bound lets pass; the others are cut further
+_CHEAP = 0.15  # of a tile's radius: a column that adds no more than this is not worth a cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,55 +21,41 @@ class Tiling:
     starts: np.ndarray  # (tiles,): places in `Boxes.order`, rising
     ends: np.ndarray  # (tiles,)
     centres: np.ndarray  # (tiles, columns)
-    extent: np.ndarray  # (columns,): half the widths of a typical large tile
-    probes: np.ndarray  # (columns, probes): offsets from a centre that stand for all that occur
+    extent: np.ndarray  # (columns,): half the widths of a box that would hold any of them
 
     @property
     def covered(self) -> int:
         return int((self.ends - self.starts).sum())
+
+    def members(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each covered voxel: its place in `Boxes.order`, and its tile."""
+        counts = self.ends - self.starts
+        tiles = np.arange(len(counts)).repeat(counts)
+        return np.arange(len(tiles)) + (self.ends - np.cumsum(counts))[tiles], tiles
 
 
 class Boxes:
     """The voxels, halved again and again along the column in which their phase drifts apart fastest."""
 
     def __init__(self, coordinates: Coordinates) -> None:
-        found = _native.bisect(coordinates.spatial, coordinates.rates, coordinates.pitches, LEAST_VOXELS)
-        self.order, self._ranges, self._radii, self._bounds = found
+        self._rates = coordinates.rates
+        found = _native.bisect(coordinates.spatial, self._rates, coordinates.pitches, LEAST_VOXELS)
+        self.order, self._ranges, self._parents, bounds = found
+        self._centres = (bounds[:, 1] + bounds[:, 0]) / 2
+        self._halves = np.ascontiguousarray((bounds[:, 1] - bounds[:, 0]).T / 2)
 
-    def tilings(self) -> list[Tiling]:
-        """From small tiles to large ones, each with about twice the voxels of the last."""
-        counts = self._ranges[:, 1] - self._ranges[:, 0]
-        octaves = np.ceil(np.log2(counts))
-        tilings: list[Tiling] = []
-        reached = -1.0
-        for octave in np.unique(octaves)[:-1]:
-            radii = np.sort(self._radii[octaves == octave, 0])
-            # A little more than most boxes of this size need, so that few of them are cut further.
-            radius = 1.04 * radii[int(0.8 * (len(radii) - 1))]
-            if radius > 1.1 * reached:
-                tilings.append(self._tiling(radius))
-                reached = radius
-        return tilings
-
-    def _tiling(self, radius: float) -> Tiling:
-        boxes = np.flatnonzero((self._radii[:, 0] <= radius) & (self._radii[:, 1] > radius))
-        least, greatest = self._bounds[boxes, 0], self._bounds[boxes, 1]
-        halves = (greatest - least) / 2
-        # The corners go to the largest tiles, and the next probes to those that reach farthest in some column.
-        by_size = np.argsort(-self._radii[boxes, 0], kind="stable")
-        extreme = [*np.resize(by_size[: _CORNERS // 2], _CORNERS // 2), *halves.argmax(axis=0)]
-        others = by_size[np.linspace(0, 0.6 * (len(boxes) - 1), _native.PROBES - len(extreme)).astype(int)]
-        probed = halves[[*extreme, *others]].T
-        starts, ends = self._ranges[boxes].T
-        return Tiling(starts, ends, least + halves, np.sqrt(np.mean(probed**2, axis=1)), probed * _pattern(len(probed)))
-
-
-@cache
-def _pattern(columns: int) -> np.ndarray:
-    """(columns, probes) in [−1, 1]: corners, and points that crowd towards the faces, where errors are largest."""
-    rng = np.random.default_rng(0)
-    inner = _native.PROBES - _CORNERS
-    spread = np.cos(np.pi * (np.arange(inner) + 0.5) / inner)
-    corners = rng.choice([-1.0, 1.0], (columns, _CORNERS))
-    corners[:3] = (1 - 2 * (np.arange(_CORNERS) % 4 >> np.array([[2], [0], [1]]) & 1))[:columns]
-    return np.hstack([corners, rng.permuted(np.tile(spread, (columns, 1)), axis=1)])
+    def tilings(self) -> Iterator[Tiling]:
+        """From small tiles to large ones, each with about twice the voxels of the last and made of whole ones."""
+        drifts = self._halves[:_BOUNDED_COLUMNS] * self._rates[:_BOUNDED_COLUMNS, None]
+        octaves = np.ceil(np.log2(self._ranges[:, 1] - self._ranges[:, 0]))
+        limits, count = np.zeros(len(drifts)), 0
+        for octave in sorted(set(octaves.tolist()))[:-1]:
+            alike = np.sort(drifts.compress(octaves == octave, axis=1))
+            typical = 1.04 * alike[:, int(np.ceil(_TYPICAL * (alike.shape[1] - 1)))]
+            limits = np.maximum(limits, np.maximum(typical, _CHEAP * np.linalg.norm(typical)))
+            fits = (drifts <= limits[:, None]).all(axis=0)
+            boxes = np.flatnonzero(fits & ~fits[self._parents])
+            if len(boxes) not in (0, count):
+                count = len(boxes)
+                starts, ends = self._ranges[boxes].T
+                yield Tiling(starts, ends, self._centres[boxes], self._halves.take(boxes, 1).max(axis=1))

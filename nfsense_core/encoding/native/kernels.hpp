@@ -10,8 +10,7 @@ namespace nfsense {
 
 using Index = std::ptrdiff_t;
 
-constexpr Index kMostTerms = 24;  // 20 field terms, B0, and room for offsets
-constexpr Index kMostLanes = 16;
+constexpr Index kMostTerms = 24;  // 20 field terms, B0, and the three axes of a grid
 
 // One side of a phase in turns, which is the dot product of two rows. Large terms need float64; small ones do not.
 struct Factors {
@@ -43,8 +42,8 @@ struct Signal {
 // A table of exp(2πi · temporal[:, node] · offsets[item]), as (nodes / lanes, items, cos | sin, lanes).
 template <class Real>
 struct Phases {
-    Index terms, padded_nodes, items;
-    const Real* temporal;  // (terms, padded_nodes)
+    Index terms, stride, padded_nodes, items;
+    const Real* temporal;  // (terms, stride)
     const Real* offsets;   // (items, terms)
 };
 
@@ -85,6 +84,30 @@ struct Children {
     Signal signals;
 };
 
+constexpr int kCandidates = 32;
+
+// The nodes that a stencil chooses its taps from. A point is a sample's temporal factors times a tile's half-widths.
+struct Window {
+    Index terms;
+    double points[kMostTerms][kCandidates];
+    double least[kMostTerms], greatest[kMostTerms];
+    double covariance[kCandidates][kCandidates];
+    bool usable[kCandidates];
+};
+
+struct Request {
+    Index outputs;
+    double covariance[kStencilOutputs][kCandidates];
+    double allowed, ridge;  // the squared error that an output may have, and that a node is taken to have
+};
+
+struct Fit {
+    Index tap_count;
+    Tap taps[kCandidates];               // their nodes count among the candidates
+    Index taps_needed[kStencilOutputs];  // more than kCandidates for an output that stays wrong
+    Index worst_output;                  // of those, or -1
+};
+
 struct Kernels {
     const char* name;
     Index lanes;
@@ -95,13 +118,16 @@ struct Kernels {
 
     void (*narrow_table)(const Phases<float>& phases, float* table);
     void (*wide_table)(const Phases<double>& phases, float* table);
+    // Multiplies a table by the real products `gains.temporal[:, node] · gains.offsets[item]`. It may work in place.
+    void (*scale_table)(const Phases<float>& gains, const float* table, float* out);
     // Each pair is a step of the forward pass and its transpose. Images are (voxels, 2), and are added to.
     void (*sum_voxels)(const Voxels& voxels, const float* image, Signal tile, bool add);
     void (*spread_to_voxels)(const Voxels& voxels, Signal tile, float* image);
     void (*merge_children)(const Children& children, Signal parent, bool add);
     void (*spread_to_children)(const Children& children, Signal parent);
-    // out[i] = row · others[i], for `count` others in fours and a length that the lanes divide.
-    void (*dot_products)(const double* row, const double* const* others, Index count, Index length, double* out);
+
+    void (*covariances)(const Window& window, const double* point, double* out);
+    void (*regress)(const Window& window, const Request& request, Fit& fit);
 };
 
 // The instruction sets that this machine runs, fastest first.

@@ -24,13 +24,12 @@ struct Family {
         const float* phasor = phasors(table, node);
         float* out = parent.rows + node * parent.stride;
         Floats by_cos[Width], by_sin[Width];
-        NFSENSE_UNROLL for (int child = 0; child < Count; ++child)
-            NFSENSE_UNROLL for (int v = 0; v < Width; ++v) {
-                const Floats z = load(row + (child * Width + v) * kLanes);
-                const Floats cos = z * phasor[2 * child * kLanes], sin = z * phasor[(2 * child + 1) * kLanes];
-                by_cos[v] = child ? by_cos[v] + cos : cos;
-                by_sin[v] = child ? by_sin[v] + sin : sin;
-            }
+        NFSENSE_UNROLL for (int child = 0; child < Count; ++child) NFSENSE_UNROLL for (int v = 0; v < Width; ++v) {
+            const Floats z = load(row + (child * Width + v) * kLanes);
+            const Floats cos = z * phasor[2 * child * kLanes], sin = z * phasor[(2 * child + 1) * kLanes];
+            by_cos[v] = child ? by_cos[v] + cos : cos;
+            by_sin[v] = child ? by_sin[v] + sin : sin;
+        }
         NFSENSE_UNROLL for (int v = 0; v < Width; ++v) {
             const Floats sum = by_cos[v] + times_i(by_sin[v]);
             store(out + v * kLanes, add ? load(out + v * kLanes) + sum : sum);
@@ -57,11 +56,11 @@ struct Family {
         Floats sums[kStencilOutputs][kVectors] = {};
         for (const Tap* tap = begin; tap < end; ++tap) {
             const float* row = signals.rows + tap->node * signals.stride + First * kLanes;
-            NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o)
-                NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) sums[o][v] += load(row + v * kLanes) * tap->weights[o];
+            NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o) NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
+                sums[o][v] += load(row + v * kLanes) * tap->weights[o];
         }
-        NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o)
-            NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) store(out[o] + (First + v) * kLanes, sums[o][v]);
+        NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o) NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
+            store(out[o] + (First + v) * kLanes, sums[o][v]);
         if constexpr (First + kVectors < kColumns) interpolate<First + kVectors>(begin, end, signals, out);
     }
 
@@ -70,14 +69,14 @@ struct Family {
         constexpr int kAtOnce = kManyRegisters ? 4 : 2;
         constexpr int kVectors = kColumns - First < kAtOnce ? kColumns - First : kAtOnce;
         Floats values[kStencilOutputs][kVectors];
-        NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o)
-            NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) values[o][v] = load(in[o] + (First + v) * kLanes);
+        NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o) NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
+            values[o][v] = load(in[o] + (First + v) * kLanes);
         for (const Tap* tap = begin; tap < end; ++tap) {
             float* row = signals.rows + tap->node * signals.stride + First * kLanes;
             Floats sums[kVectors];
             NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) sums[v] = load(row + v * kLanes);
-            NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o)
-                NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) sums[v] += values[o][v] * tap->weights[o];
+            NFSENSE_UNROLL for (int o = 0; o < kStencilOutputs; ++o) NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
+                sums[v] += values[o][v] * tap->weights[o];
             NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) store(row + v * kLanes, sums[v]);
         }
         if constexpr (First + kVectors < kColumns) scatter<First + kVectors>(begin, end, in, signals);
@@ -114,7 +113,8 @@ struct Family {
             if (s == plan.stencil_count) return;
             const Stencil& stencil = plan.stencils[s];
             // Unused outputs repeat the last, with weights of zero.
-            for (int o = 0; o < kStencilOutputs; ++o) shift_back(parent, children.table, stencil.outputs[o], between[o]);
+            for (int o = 0; o < kStencilOutputs; ++o)
+                shift_back(parent, children.table, stencil.outputs[o], between[o]);
             scatter(taps, taps + stencil.tap_count, between, signals);
             taps += stencil.tap_count;
         }

@@ -12,7 +12,7 @@ NFSENSE_INLINE void item_turns(const Phases<float>& phases, Index node, Index it
     NFSENSE_UNROLL for (int i = 0; i < Items; ++i) turns[i] = Floats{};
     // The smallest terms come last, and are added first.
     for (Index p = phases.terms - 1; p >= 0; --p) {
-        const Floats temporal = load(phases.temporal + p * phases.padded_nodes + node);
+        const Floats temporal = load(phases.temporal + p * phases.stride + node);
         NFSENSE_UNROLL for (int i = 0; i < Items; ++i) turns[i] += temporal * offsets[i * phases.terms + p];
     }
 }
@@ -23,14 +23,14 @@ NFSENSE_INLINE void item_turns(const Phases<double>& phases, Index node, Index i
     Doubles low[Items], high[Items];
     NFSENSE_UNROLL for (int i = 0; i < Items; ++i) low[i] = high[i] = Doubles{};
     for (Index p = 0; p < phases.terms; ++p) {
-        const double* temporal = phases.temporal + p * phases.padded_nodes + node;
+        const double* temporal = phases.temporal + p * phases.stride + node;
         NFSENSE_UNROLL for (int i = 0; i < Items; ++i) {
             low[i] += load(temporal) * offsets[i * phases.terms + p];
             high[i] += load(temporal + kLanes / 2) * offsets[i * phases.terms + p];
         }
     }
-    NFSENSE_UNROLL for (int i = 0; i < Items; ++i)
-        turns[i] = fraction(low[i] + kFractionOrigin, high[i] + kFractionOrigin);
+    NFSENSE_UNROLL for (int i = 0; i < Items; ++i) turns[i] =
+        fraction(low[i] + kFractionOrigin, high[i] + kFractionOrigin);
 }
 
 // The items from `item` on, `Items` at a time and then ever fewer.
@@ -54,6 +54,15 @@ template <class Real>
 void fill_table(const Phases<Real>& given, float* table) {
     const Phases<Real> phases = given;  // a copy, which the stores cannot alias
     fill_items<32 / sizeof(Real)>(phases, 0, table);
+}
+
+void scale_table(const Phases<float>& gains, const float* table, float* out) {
+    for (Index node = 0, at = 0; node < gains.padded_nodes; node += kLanes)
+        for (Index item = 0; item < gains.items; ++item) {
+            Floats gain[1];
+            item_turns(gains, node, item, gain);
+            for (int part = 0; part < 2; ++part, at += kLanes) store(out + at, load(table + at) * gain[0]);
+        }
 }
 
 }  // namespace

@@ -36,10 +36,9 @@ void sum_voxels_of_width(const Voxels voxels, const float* image, const Signal t
             Floats sums[kNodes][kVectors] = {};
             for (Index row = 0; row < rows; row += 2, table += 2 * kLanes, upcoming += 2 * kNodes) {
                 NFSENSE_UNROLL for (int at = 0; at < 2 * kNodes; at += 16) __builtin_prefetch(upcoming + at, 0, 2);
-                NFSENSE_UNROLL for (int part = 0; part < 2; ++part)
-                    NFSENSE_UNROLL for (int n = 0; n < kNodes; ++n)
-                        NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
-                            sums[n][v] += sources[row + part][first + v] * table[part * kLanes + n];
+                NFSENSE_UNROLL for (int part = 0; part < 2; ++part) NFSENSE_UNROLL for (int n = 0; n < kNodes; ++n)
+                    NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) sums[n][v] +=
+                    sources[row + part][first + v] * table[part * kLanes + n];
             }
             float* out = tile.rows + node * tile.stride + first * kLanes;
             NFSENSE_UNROLL for (int n = 0; n < kNodes; ++n) {
@@ -75,9 +74,8 @@ NFSENSE_INLINE void spread_from(Index voxel, const Voxels& voxels, const Signal&
     for (; voxel + Count <= voxels.count; voxel += Count)
         for (int first = 0; first < Width; first += kVectors) {
             const float* weights = voxels.weights + voxel * voxels.weight_stride + first * kLanes;
-            NFSENSE_UNROLL for (int i = 0; i < Count; ++i)
-                NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
-                    __builtin_prefetch(weights + i * voxels.weight_stride + v * kLanes);
+            NFSENSE_UNROLL for (int i = 0; i < Count; ++i) NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
+                __builtin_prefetch(weights + i * voxels.weight_stride + v * kLanes);
             const float* signal = tile.rows + first * kLanes;
             const float* upcoming = voxels.upcoming + 2 * voxel * ((voxels.nodes + kLanes - 1) / kLanes * kLanes);
             Floats sums[kRows][kVectors] = {};
@@ -87,12 +85,12 @@ NFSENSE_INLINE void spread_from(Index voxel, const Voxels& voxels, const Signal&
                 for (; table < end; ++table, signal += tile.stride, upcoming += kRows) {
                     __builtin_prefetch(upcoming, 0, 2);
                     NFSENSE_UNROLL for (int row = 0; row < kRows; ++row)
-                        NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
-                            sums[row][v] += load(signal + v * kLanes) * table[row * kLanes];
+                        NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) sums[row][v] +=
+                        load(signal + v * kLanes) * table[row * kLanes];
                 }
             }
-            NFSENSE_UNROLL for (int i = 0; i < Count; ++i)
-                combine_coils(sums[2 * i], sums[2 * i + 1], weights + i * voxels.weight_stride, image + 2 * (voxel + i));
+            NFSENSE_UNROLL for (int i = 0; i < Count; ++i) combine_coils(
+                sums[2 * i], sums[2 * i + 1], weights + i * voxels.weight_stride, image + 2 * (voxel + i));
         }
     if constexpr (Count > 1) spread_from<Width, Count / 2>(voxel, voxels, tile, image);
 }

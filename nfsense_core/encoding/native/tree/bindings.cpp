@@ -10,7 +10,8 @@ namespace {
 
 using Doubles = Array<const double, 2>;
 using Indices = Array<const std::int64_t, 1>;
-using AccuracyArrays = std::tuple<Doubles, double, double>;
+using AccuracyArrays = std::tuple<Array<const double, 1>, double, double>;
+using GainArrays = std::optional<std::pair<Array<const float, 2>, Array<const float, 2>>>;
 using LevelArrays = std::tuple<Indices, Indices, Doubles, bool, AccuracyArrays>;
 
 Matrix matrix_of(const Doubles& array) {
@@ -25,9 +26,9 @@ std::vector<std::int64_t> starts_of(const Indices& array) {
 }
 
 Accuracy accuracy_of(const AccuracyArrays& arrays, Index terms) {
-    const auto& [probes, error, node_error] = arrays;
-    require(Index(probes.shape(0)) == terms && probes.shape(1) == kProbes);
-    return {{probes.data(), probes.data() + probes.size()}, error, node_error};
+    const auto& [extent, error, node_error] = arrays;
+    require(Index(extent.size()) == terms && terms <= kMostTerms);
+    return {{extent.data(), extent.data() + terms}, error, node_error};
 }
 
 std::vector<Level> levels_of(const std::vector<LevelArrays>& arrays, Index terms) {
@@ -61,13 +62,13 @@ auto bisect_voxels(Doubles spatial, Array<const double, 1> rates, Array<const do
         nb::gil_scoped_release unlocked;
         boxes = bisect(matrix, rates.data(), pitches.data(), least_voxels);
     }
-    const std::size_t count = boxes.radii.size() / 2;
+    const std::size_t count = boxes.parents.size();
     return std::tuple{to_numpy(std::move(boxes.order), {spatial.shape(0)}),
-                      to_numpy(std::move(boxes.ranges), {count, 2}), to_numpy(std::move(boxes.radii), {count, 2}),
+                      to_numpy(std::move(boxes.ranges), {count, 2}), to_numpy(std::move(boxes.parents), {count}),
                       to_numpy(std::move(boxes.bounds), {count, 2, spatial.shape(1)})};
 }
 
-// Each row of `trials` holds a stencil's outputs and then its candidates.
+// Each row of `trials` holds a stencil's outputs and then its candidates, rising.
 auto taps_needed(const std::string& instruction_set, Doubles temporal, const AccuracyArrays& accuracy_arrays,
                  Array<const std::int64_t, 2> trials) {
     const Matrix matrix = matrix_of(temporal);
@@ -89,37 +90,47 @@ auto taps_needed(const std::string& instruction_set, Doubles temporal, const Acc
     return to_numpy(std::move(needed), {trials.shape(0), kStencilOutputs});
 }
 
-void make_tree(Tree* tree, const std::string& instruction_set, Doubles temporal, const std::vector<LevelArrays>& levels,
-               Array<const std::uint8_t, 1> lowest_levels, Indices cut_array, Index threads) {
+void make_tree(Tree* tree, const std::string& instruction_set, Doubles temporal, Doubles root_temporal,
+               const std::vector<LevelArrays>& levels, Array<const std::uint8_t, 1> lowest_levels, Indices cut_array,
+               Index threads) {
     const Matrix matrix = matrix_of(temporal);
     const std::vector<std::int64_t> cuts = starts_of(cut_array);
+    require(root_temporal.shape(0) == temporal.shape(0) && root_temporal.shape(1) == temporal.shape(1));
     require(Index(lowest_levels.size()) == matrix.rows && cuts.back() == matrix.rows);
     require(std::adjacent_find(cuts.begin(), cuts.end()) == cuts.end());
     nb::gil_scoped_release unlocked;
-    new (tree) Tree(kernels_for(instruction_set), matrix, levels_of(levels, matrix.columns), lowest_levels.data(), cuts,
-                    threads);
+    new (tree) Tree(kernels_for(instruction_set), matrix, matrix_of(root_temporal), levels_of(levels, matrix.columns),
+                    lowest_levels.data(), cuts, threads);
+}
+
+std::optional<Phases<float>> gains_of(const Tree& tree, const GainArrays& arrays) {
+    if (!arrays) return {};
+    const auto& [temporal, offsets] = *arrays;
+    require(Index(temporal.shape(1)) >= tree.samples + tree.kernels.lanes && temporal.shape(0) == offsets.shape(1));
+    require(Index(offsets.shape(0)) == tree.levels.back().child_starts.back());
+    return {{Index(temporal.shape(0)), Index(temporal.shape(1)), 0, 0, temporal.data(), offsets.data()}};
 }
 
 template <class Image, class Signal>
 Operands operands_of(const Tree& tree, const Array<const Complex, 2>& weights, const Image& image, const Signal& signal,
-                     Index threads) {
+                     Index threads, const GainArrays& gains) {
     const Index coils = weights.shape(1);
     require(coils > 0 && 2 * coils % tree.kernels.lanes == 0 && Index(signal.shape(1)) == coils && threads > 0);
     require(Index(weights.shape(0)) == tree.voxels() && Index(image.size()) == tree.voxels());
     require(Index(signal.shape(0)) == tree.samples);
-    return {coils, reinterpret_cast<const float*>(weights.data()), threads};
+    return {coils, reinterpret_cast<const float*>(weights.data()), threads, gains_of(tree, gains)};
 }
 
 void forward(const Tree& tree, Array<const Complex, 2> weights, Array<const Complex, 1> image, Array<Complex, 2> out,
-             Index threads) {
-    const Operands operands = operands_of(tree, weights, image, out, threads);
+             Index threads, const GainArrays& gains) {
+    const Operands operands = operands_of(tree, weights, image, out, threads, gains);
     nb::gil_scoped_release unlocked;
     tree.forward(operands, reinterpret_cast<const float*>(image.data()), reinterpret_cast<float*>(out.data()));
 }
 
 void adjoint(const Tree& tree, Array<const Complex, 2> weights, Array<const Complex, 2> signal, Array<Complex, 1> out,
-             Index threads) {
-    const Operands operands = operands_of(tree, weights, out, signal, threads);
+             Index threads, const GainArrays& gains) {
+    const Operands operands = operands_of(tree, weights, out, signal, threads, gains);
     nb::gil_scoped_release unlocked;
     tree.adjoint(operands, reinterpret_cast<const float*>(signal.data()), reinterpret_cast<float*>(out.data()));
 }
@@ -139,17 +150,16 @@ std::vector<std::pair<Index, Index>> sizes(const Tree& tree) {
 
 void bind_tree(nb::module_& module) {
     using namespace nb::literals;
-    module.attr("PROBES") = kProbes;
     module.attr("CANDIDATES") = kCandidates;
     module.attr("STENCIL_OUTPUTS") = kStencilOutputs;
     module.def("bisect", bisect_voxels, "spatial"_a, "rates"_a, "pitches"_a, "least_voxels"_a);
     module.def("taps_needed", taps_needed, "instruction_set"_a, "temporal"_a, "accuracy"_a, "trials"_a);
     nb::class_<Tree>(module, "Tree")
-        .def("__init__", make_tree, "instruction_set"_a, "temporal"_a, "levels"_a, "lowest_levels"_a, "cuts"_a,
-             "threads"_a)
+        .def("__init__", make_tree, "instruction_set"_a, "temporal"_a, "root_temporal"_a, "levels"_a, "lowest_levels"_a,
+             "cuts"_a, "threads"_a)
         .def("store_tables", &Tree::store_tables, "most_bytes"_a, "threads"_a, nb::call_guard<nb::gil_scoped_release>())
-        .def("forward", forward, "weights"_a, "image"_a, "out"_a.noconvert(), "threads"_a)
-        .def("adjoint", adjoint, "weights"_a, "signal"_a, "out"_a.noconvert(), "threads"_a)
+        .def("forward", forward, "weights"_a, "image"_a, "out"_a.noconvert(), "threads"_a, "gains"_a.none())
+        .def("adjoint", adjoint, "weights"_a, "signal"_a, "out"_a.noconvert(), "threads"_a, "gains"_a.none())
         .def("sizes", sizes);
 }
 

@@ -2,13 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
 namespace nfsense {
 namespace {
 
 constexpr Index kAxes = 7;  // the leading columns; the others are too small to decide a cut
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 struct Point {
     float at[kAxes];  // in turns a sample
@@ -29,12 +27,6 @@ struct Extent {
     }
 
     double width(Index axis) const { return double(greatest[axis]) - least[axis]; }
-
-    double radius() const {
-        double squared = 0;
-        for (Index a = 0; a < kAxes; ++a) squared += width(a) * width(a);
-        return std::sqrt(squared) / 2;
-    }
 
     Index widest() const {
         Index axis = 0;
@@ -57,18 +49,17 @@ class Bisection {
     }
 
     Boxes run() && {
-        if (spatial_.rows >= least_voxels_) add_box(points_.data(), points_.data() + points_.size(), kInfinity);
+        if (spatial_.rows >= least_voxels_) add_box(points_.data(), points_.data() + points_.size(), 0);
         for (const Point& point : points_) boxes_.order.push_back(point.voxel);
         return std::move(boxes_);
     }
 
   private:
-    Index add_box(Point* first, Point* end, double outer_radius) {
-        const Index box = boxes_.radii.size() / 2, terms = spatial_.columns;
+    Index add_box(Point* first, Point* end, Index parent) {
+        const Index box = boxes_.parents.size(), terms = spatial_.columns;
         const Extent extent(first, end);
-        const double radius = extent.radius();
         boxes_.ranges.insert(boxes_.ranges.end(), {first - points_.data(), end - points_.data()});
-        boxes_.radii.insert(boxes_.radii.end(), {radius, outer_radius});
+        boxes_.parents.push_back(parent);
         boxes_.bounds.insert(boxes_.bounds.end(), terms, kInfinity);
         boxes_.bounds.insert(boxes_.bounds.end(), terms, -kInfinity);
 
@@ -77,7 +68,7 @@ class Bisection {
         Point* middle = std::partition(first, end, [&](const Point& point) { return point.at[axis] < cut; });
         for (auto [from, to] : {std::pair{first, middle}, std::pair{middle, end}}) {
             if (to - from >= least_voxels_ && to - from < end - first) {
-                const Index inner = add_box(from, to, radius);
+                const Index inner = add_box(from, to, box);
                 include(box, &boxes_.bounds[2 * inner * terms]);
                 include(box, &boxes_.bounds[(2 * inner + 1) * terms]);
             } else {

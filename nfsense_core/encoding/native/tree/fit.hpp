@@ -1,51 +1,37 @@
-// Fits interpolation weights to the phase histories that a level's tiles really have.
+// Fits interpolation weights to the phase histories that a level's tiles can have.
 //
-// A probe is an offset from a tile's centre, and its history is exp(2πi · temporal[sample] · probe). A stencil predicts
-// all histories at a few samples from those at nearby nodes, by least squares. Nothing is assumed of the trajectory.
+// A voxel at some offset from its tile's centre has the history exp(2πi · temporal[sample] · offset). A stencil
+// predicts the histories of all offsets in a box from nearby nodes, by least squares. Nothing is assumed of the
+// trajectory.
 #pragma once
 
 #include "bisection.hpp"
 
 namespace nfsense {
 
-constexpr Index kProbes = 64;
-constexpr Index kCandidates = 28;  // the nodes that a stencil chooses its taps from
-
 struct Accuracy {
-    std::vector<double> probes;  // (terms, kProbes)
-    double error;                // the RMS over the probes that an output may have
+    std::vector<double> extent;  // (terms,): half the widths of a box that holds every tile
+    double error;                // the RMS over that box that an output may have
     double node_error;           // what the nodes themselves are taken to have, which keeps weights small
-};
-
-struct Fit {
-    Index tap_count = 0;
-    Tap taps[kCandidates];               // their nodes count among the candidates
-    Index taps_needed[kStencilOutputs];  // more than kCandidates for an output that stays wrong
-    Index worst_output = -1;             // of those, if any
 };
 
 class Fitter {
   public:
     Fitter(const Kernels& kernels, Matrix temporal, const Accuracy& accuracy);
 
-    // Both lists hold rows of `temporal`.
+    // Both lists hold rows of `temporal`, and so do the taps that come back.
     Fit fit(const std::int64_t* candidates, Index candidate_count, const std::int64_t* outputs, Index output_count);
 
   private:
-    static constexpr Index kLength = 2 * kProbes, kSlots = kCandidates + kStencilOutputs;
-    struct alignas(64) Histories {
-        double values[kLength];
-    };
-
-    void load(const std::int64_t* samples, Index count, const double** rows, double* norms);
+    void move_window(const std::int64_t* candidates, Index count);
+    void covariances(std::int64_t sample, double* out) const;
 
     const Kernels& kernels_;
     Matrix temporal_;
     const Accuracy& accuracy_;
-    // Successive stencils share most of their candidates.
-    std::vector<Histories> slots_;
-    std::int64_t samples_[kSlots];
-    double norms_[kSlots];
+    // Successive stencils share most of their candidates, which keep their places.
+    Window window_{};
+    std::int64_t samples_[kCandidates];
 };
 
 struct Stencils {

@@ -75,7 +75,7 @@ class Walk {
             written = true;
         });
         level.for_voxels(tile, [&](Index first, Index count) {
-            if (turn++ % part.count != part.index) return;
+            if (turn++ % part.count != part.index || has_gains(l)) return;
             kernels_.sum_voxels(voxels(l, first, count), image + 2 * (level.first_voxel + first), out, written);
             written = true;
         });
@@ -92,10 +92,12 @@ class Walk {
                 spread(l - 1, first + child, {}, child_signal(l, count, child), image);
         });
         level.for_voxels(tile, [&](Index first, Index count) {
-            if (turn++ % part.count != part.index) return;
+            if (turn++ % part.count != part.index || has_gains(l)) return;
             kernels_.spread_to_voxels(voxels(l, first, count), in, image + 2 * (level.first_voxel + first));
         });
     }
+
+    bool has_gains(Index l) const { return operands_.gains && l + 1 == Index(tree_.levels.size()); }
 
     Voxels voxels(Index l, Index first, Index count) {
         const Nodes& nodes = job_.segment->levels[l];
@@ -108,6 +110,13 @@ class Walk {
 
     Children children(Index l, Index first, Index count) {
         const float* table = tree_.table(*job_.segment, l, tree_.levels[l].voxels() + first, count, table_.data());
+        if (has_gains(l)) {
+            Phases<float> gains = *operands_.gains;
+            gains.padded_nodes = job_.segment->levels[l].padded, gains.items = count;
+            gains.temporal += job_.segment->first_sample, gains.offsets += first * gains.terms;
+            kernels_.scale_table(gains, table, table_.data());
+            table = table_.data();
+        }
         return {count, job_.width, job_.segment->levels[l].from_below.view(), table, child_signal(l, count, 0)};
     }
 

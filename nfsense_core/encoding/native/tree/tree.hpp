@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <optional>
 
 #include "../buffer.hpp"
 #include "fit.hpp"
@@ -43,8 +44,8 @@ struct Level {
 // The samples at which one level computes its signals, in one segment.
 struct Nodes {
     Index count, padded;
-    Reals temporal;        // (terms, padded)
-    Stencils from_below;   // none on level 0
+    Reals temporal;          // (terms, padded)
+    Stencils from_below;     // none on level 0
     float* table = nullptr;  // of all items, if it is stored
 };
 
@@ -60,14 +61,16 @@ struct Operands {
     Index coils;
     const float* weights;  // (voxels, coils, 2)
     Index threads;
+    // If given, the root takes only its children, and multiplies each by a real gain that varies in time.
+    std::optional<Phases<float>> gains;
 };
 
 class Tree {
   public:
     // `lowest_levels` (samples,) proposes the nodes, and `cuts` are the segments' first samples and the end.
-    Tree(const Kernels& kernels, Matrix temporal, std::vector<Level> levels, const std::uint8_t* lowest_levels,
-         const std::vector<std::int64_t>& cuts, Index threads);
-
+    // The root may have temporal factors of its own, since it is not interpolated.
+    Tree(const Kernels& kernels, Matrix temporal, Matrix root_temporal, std::vector<Level> levels,
+         const std::uint8_t* lowest_levels, const std::vector<std::int64_t>& cuts, Index threads);
     Tree(const Tree&) = delete;
 
     // Stores the tables of as many segments as fit, and returns their size.
@@ -88,7 +91,8 @@ class Tree {
     Index voxels() const { return levels.back().first_voxel + levels.back().voxels(); }
 
   private:
-    Segment fit_segment(Matrix temporal, const std::uint8_t* lowest_levels, Index first, Index end) const;
+    Segment fit_segment(Matrix temporal, Matrix root_temporal, const std::uint8_t* lowest_levels, Index first,
+                        Index end) const;
     void fill_table(const Nodes& nodes, const Level& level, Index first, Index count, float* table) const;
     Index table_floats(const Segment& segment) const;
 };
