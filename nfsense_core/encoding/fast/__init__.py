@@ -15,7 +15,7 @@ from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
 
-_LEVEL_SHARES = (0.45, 0.2, 0.08)  # of the tolerance, for each level: at first, and after a failed check
+_LEVEL_SHARES = (0.35, 0.15, 0.06)  # of the tolerance, for each level: at first, and after a failed check
 _PASS_MARK = 0.8  # of the tolerance; the check sees only a sample
 _MOST_TABLE_BYTES = 2 * 10**9  # a table saves at most a fifth of a pass, so larger ones are not worth their memory
 

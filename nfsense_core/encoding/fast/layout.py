@@ -15,7 +15,7 @@ from nfsense_core.encoding.fast.tiles import Boxes, Tiling
 _VOXEL_WORK = 2.5  # a phasor takes 2, and has to be fetched
 _SHIFT_WORK = 5.0  # the same for a child, whose signal has to be fetched too
 _TAP_WORK = 1.25  # stencils come out a little longer than in trials
-_NOISE_SHARE = 1.35  # what the noise's remainder may add, in units of a level's error
+_NOISE_SHARE = 1.6  # what the noise's remainder may add, in units of a level's error
 _MOST_NODES = 0.6  # of the samples; a denser level saves nothing
 
 

@@ -11,6 +11,7 @@ from nfsense_core.encoding.fast.tiles import Tiling
 
 _SEGMENT_NODES = 64  # of the leaves. Shorter segments suit the cache, but each end costs a few nodes.
 _FLOAT32_TURNS = 1e5  # times the tolerance: a phase of this size is rounded by a fiftieth of it
+_FULL_SHARES = 5  # more levels than this must each err less
 _ALIGNMENT = 64
 
 
@@ -100,14 +101,15 @@ def _levels(layout: Layout, tolerance: float) -> tuple[np.ndarray, list[Level]]:
     spatial, reach = layout.coordinates.spatial, layout.coordinates.reach
     last = layout.rates[-1]
     root = Tiling(np.array([0]), np.array([len(spatial)]), 0 * spatial[:1], layout.coordinates.extent)
-    # The leaves' nodes are exact, so their stencils may have larger weights.
-    accuracies = [rate.accuracy for rate in layout.rates] + [last.accuracy]
-    accuracies[0] = accuracies[0]._replace(node_error=accuracies[0].node_error / 3)
+    tilings = [*(rate.tiling for rate in layout.rates), root]
+    # The levels' errors add in quadrature. The leaves' nodes have none, so their stencils may have larger weights.
+    error = last.accuracy.error * min(1, (_FULL_SHARES / len(layout.rates)) ** 0.5)
+    accuracies = [Accuracy(tiling.extent, error, error / (2 if level else 6)) for level, tiling in enumerate(tilings)]
 
     places = np.arange(len(spatial))  # in `layout.order`, of the voxels that have no tile yet
     child_places, child_centres = places[:0], spatial[:0]
     voxels, levels = [], []
-    for tiling, accuracy in zip([*(rate.tiling for rate in layout.rates), root], accuracies, strict=True):
+    for tiling, accuracy in zip(tilings, accuracies, strict=True):
         tile = np.searchsorted(tiling.starts, places, side="right") - 1
         inside = (tile >= 0) & (places < tiling.ends[tile])
         voxels.append(layout.order[places[inside]])
