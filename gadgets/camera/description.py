@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ class Description:
             limits.check(f"The size of {path} in bytes", path.stat().st_size, limits.TEXT_BYTES)
             raw = file.read()
         try:
-            self._root = json.loads(decode_text(raw), strict=False)
+            self._root = _parsed(raw)
         except (ValueError, RecursionError) as error:
             cause = f"is not whole, valid JSON ({str(error)[:80]})" if raw else "is empty"
             raise InputError(f"{path} {cause}. Copy it from the camera again.") from None
@@ -39,6 +40,7 @@ class Description:
 
     def text(self, name: str) -> str:
         value = self._find(name)
+        value = int(value) if isinstance(value, float) and value.is_integer() else value
         return str(value).strip()[:100] if isinstance(value, str | int | float) else ""
 
     def number(self, name: str, low: float, high: float) -> float:
@@ -87,3 +89,11 @@ class Description:
         for key in name.split("."):
             value = value.get(key) if isinstance(value, dict) else None
         return value
+
+
+def _parsed(raw: bytes) -> Any:
+    try:
+        return json.loads(decode_text(raw), strict=False)
+    except ValueError:
+        # In East Asian code pages a character's second byte may be a backslash. No entry that is used holds one.
+        return json.loads(decode_text(re.sub(rb"[\x81-\xfe]\\", b"?", raw)), strict=False)

@@ -133,6 +133,7 @@ SAVED = {
     "Windows": lambda text: (
         json.dumps(json.loads(text), indent=2, ensure_ascii=False).replace("\n", "\r\n").encode("cp1252")
     ),
+    "Japanese Windows": lambda text: text.replace("für", "ソ表").encode("cp932"),
     "padded": lambda text: text.encode() + b"\n\0\0",
     "flags as numbers": lambda text: text.replace("true", "1").encode(),
     "counts as floats": lambda text: json.dumps(json.loads(text, parse_int=float)).encode(),
