@@ -10,6 +10,7 @@ from gadgets.stages.failure import Failure
 from gadgets.stages.frame import Frame
 from gadgets.stages.task import Task
 from nfsense_core.diagnosis.delay import DelaySurvey, survey_delays
+from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +18,6 @@ _AMPLE_CONTRAST = 4.0  # with less, as in a slice that only grazes the subject, 
 _MOST_SURVEYS = 3
 _MOST_HELD = 64
 _LEAST_COVERED = 0.5
-_EDGE_S = 0.5e-6
 
 
 def with_delay(tasks: Iterable[Task | Failure], settings: Settings) -> Iterator[Task | Failure]:
@@ -48,19 +48,19 @@ def _surveys(tasks: Iterator[Task], settings: Settings) -> dict[Frame, DelaySurv
     for task in tasks:
         if any(frame.series_key == task.frame.series_key for frame in surveys):
             break  # a repetition shows nothing new
-        if survey := _survey(task, settings):
+        if survey := survey_task(task, settings.delay_range_s, settings.resources):
             surveys[task.frame] = survey
             if survey.contrast >= _AMPLE_CONTRAST or len(surveys) == _MOST_SURVEYS:
                 break
     return surveys
 
 
-def _survey(task: Task, settings: Settings) -> DelaySurvey | None:
+def survey_task(task: Task, bounds_s: tuple[float, float], resources: Resources) -> DelaySurvey | None:
     """None where there is nothing to judge by."""
-    rows = task.rows_covered(settings.delay_range_s)
+    rows = task.rows_covered(bounds_s)
     if not task.has_signal() or min(kept.mean() for kept in rows) < _LEAST_COVERED:
         return None
-    return survey_delays(task.with_rows(rows).encoded.sampled, task.maps, settings.delay_range_s, settings.resources)
+    return survey_delays(task.with_rows(rows).encoded.sampled, task.maps, bounds_s, resources)
 
 
 def _decide(surveys: dict[Frame, DelaySurvey], settings: Settings) -> float:
@@ -76,7 +76,7 @@ def _decide(surveys: dict[Frame, DelaySurvey], settings: Settings) -> float:
     # Rounded as it is logged, so that the number gives the same images again.
     delay_us = round(surveys[frame].refined_s(settings.resources) * 1e6, 2) + 0.0
     log.info("The delay is %+.2f µs, as estimated from %s.", delay_us, frame)
-    if not low + _EDGE_S < delay_us * 1e-6 < high - _EDGE_S:
+    if surveys[frame].is_at_edge(delay_us * 1e-6):
         log.warning(
             "That delay is at the edge of the range searched, %s, so the true one may lie beyond it. "
             "`nfsense check` searches further.",

@@ -21,13 +21,19 @@ class Centre:
     maps: Maps
 
     @classmethod
-    def of(cls, variants: Sequence[Shots], maps: Maps) -> "Centre":
-        """The samples that any of `variants`, which differ only in their terms, puts near the centre."""
-        grid = maps.grid
+    def of(cls, variants: Sequence[Shots], maps: Maps, spread_s: float = 0.0) -> "Centre":
+        """The samples within `spread_s` of one that lies near the centre in any of `variants`.
+
+        The variants differ only in their terms.
+        """
+        grid, times = maps.grid, variants[0].times
         cells = np.stack([k_cells(shots.terms, grid) for shots in variants])
         nearest = cells.max(axis=-1).min(axis=0)
         enough = np.sort(nearest, axis=None)[:_LEAST_SAMPLES][-1]
         rows = nearest <= max(enough, _VOLUME_CELLS if grid.shape[0] > 1 else _SLICE_CELLS)
+        for kept, shot_times in zip(rows, times, strict=True):
+            central = np.sort(shot_times[kept])
+            kept |= central.searchsorted(shot_times + spread_s) > central.searchsorted(shot_times - spread_s)
         reach = cells[:, rows].max(axis=(0, 1)) + _MARGIN_CELLS
         return cls(rows, _in_blocks(maps, np.maximum(1, grid.shape // (2 * reach)).astype(int)))
 

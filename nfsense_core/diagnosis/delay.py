@@ -4,6 +4,7 @@ An EPI's residual has a narrow minimum among many false ones. So the whole range
 k-space, which is cheap, and only the last step takes all the data.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,9 +26,12 @@ _SURVEY_STEPS = (4, 300)
 _FINE_TRIALS = 5
 _FINE = SolverOptions(iterations=8, kspace_filter=False)
 _LEAST_CONTRAST = 1.3
+_DEEP, _MOST_DEEP = 0.5, 3  # of the median squared residual; how many such minima are followed down
+_EDGE_S = 0.5e-6
 _NUDGE_S = 1e-7
 _PROBED = 200  # samples, and voxels, from which the phase's rate is taken
-_LEAST_MISFIT = 1e-6  # float32 resolves no less
+_LEAST_MISFIT = 1e-4  # no real model is that good, so smaller differences decide nothing
+_THOROUGH_ITERATIONS = 20
 
 Sampler = Callable[[float], Shots]  # from a delay in s; the same samples whatever it is
 
@@ -44,9 +48,13 @@ class DelaySurvey:
     def decides(self) -> bool:
         return self.contrast >= _LEAST_CONTRAST
 
+    def is_at_edge(self, delay_s: float) -> bool:
+        return not self._bounds_s[0] + _EDGE_S < delay_s < self._bounds_s[1] - _EDGE_S
+
     def refined_s(self, resources: Resources) -> float:
         """The delay that fits all the samples best."""
-        rate = _phase_rate(self._sampled(self.delay_s), self._sampled(self.delay_s + _NUDGE_S), self._maps)
+        low, _ = self._bounds_s
+        rate = _phase_rate(self._sampled(low), self._sampled(low + _NUDGE_S), self._maps)
         return descend(
             lambda delay_s: misfit(self._sampled(delay_s), self._maps, _FINE, resources),
             *(self.delay_s, _FINE_STEP_RAD / rate, self._bounds_s, _FINE_TRIALS),
@@ -56,26 +64,39 @@ class DelaySurvey:
 def survey_delays(sampled: Sampler, maps: Maps, bounds_s: tuple[float, float], resources: Resources) -> DelaySurvey:
     low, high = bounds_s
     variants = [sampled(delay_s) for delay_s in (low, (low + high) / 2, high)]
-    centre = Centre.of(variants, maps)
+    # A wrong delay pulls an EPI's odd and even lines apart. They must still overlap, or nothing would contradict it.
+    centre = Centre.of(variants, maps, spread_s=1.5 * (high - low))
     rate = _phase_rate(centre.shots(variants[0]), centre.shots(sampled(low + _NUDGE_S)), centre.maps)
     steps = int(np.clip(math.ceil((high - low) * rate / _SURVEY_STEP_RAD), *_SURVEY_STEPS))
 
+    @functools.cache
     def cost(delay_s: float) -> float:
-        return max(centre_misfit(centre, sampled(delay_s), resources), _LEAST_MISFIT)
+        return centre_misfit(centre, sampled(delay_s), resources)
 
     delays = np.linspace(low, high, steps + 1)
     costs = np.array([cost(delay_s) for delay_s in delays])
-    best = int(costs.argmin())
     step_s = (high - low) / steps * _FINE_STEP_RAD / _SURVEY_STEP_RAD
-    delay_s = descend(cost, delays[best], step_s, bounds_s, _FINE_TRIALS)
-    return DelaySurvey(delay_s, _rival(costs, best) / cost(delay_s), sampled, maps, bounds_s)
+    # The true minimum may lie between two steps, and look shallower there than a false one.
+    minima_s = [
+        descend(cost, delays[index], step_s, bounds_s, _FINE_TRIALS) if is_deep else delays[index]
+        for index, is_deep in _minima(costs)
+    ]
+    best_s, *others_s = sorted(minima_s, key=cost)
+    rival_s = next((delay_s for delay_s in others_s if abs(delay_s - best_s) > step_s), delays[costs.argmax()])
+    # Data that any delay would fit in the end may still fit one sooner than another.
+    best, rival = (
+        _LEAST_MISFIT + centre_misfit(centre, sampled(delay_s), resources, _THOROUGH_ITERATIONS)
+        for delay_s in (best_s, rival_s)
+    )
+    return DelaySurvey(float(best_s), rival / best, sampled, maps, bounds_s)
 
 
-def _rival(costs: np.ndarray, best: int) -> float:
+def _minima(costs: np.ndarray) -> list[tuple[int, bool]]:
+    """The local minima, and whether each is worth a closer look."""
     walled = np.pad(costs, 1, constant_values=np.inf)
-    is_minimum = (costs <= walled[:-2]) & (costs <= walled[2:])
-    is_minimum[best] = False
-    return float(costs[is_minimum].min(initial=costs.max()))
+    indices = sorted(np.flatnonzero((costs <= walled[:-2]) & (costs <= walled[2:])), key=lambda index: costs[index])
+    deep = _DEEP * np.median(costs)
+    return [(index, rank == 0 or (rank < _MOST_DEEP and costs[index] < deep)) for rank, index in enumerate(indices)]
 
 
 def _phase_rate(shots: Shots, nudged: Shots, maps: Maps) -> float:

@@ -6,13 +6,12 @@ from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
 from nfsense_core.solve.sense import SolverOptions, solve
 
-_ON_CENTRE = SolverOptions(iterations=6, engine="exact", kspace_filter=False)  # too small to repay any planning
-
 
 def misfit(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> float:
     """The squared residual."""
     return solve(shots, maps, options, resources).residual ** 2
 
 
-def centre_misfit(centre: Centre, shots: Shots, resources: Resources) -> float:
-    return misfit(centre.shots(shots), centre.maps, _ON_CENTRE, resources)
+def centre_misfit(centre: Centre, shots: Shots, resources: Resources, iterations: int = 6) -> float:
+    options = SolverOptions(iterations=iterations, engine="exact", kspace_filter=False)  # too small to repay a plan
+    return misfit(centre.shots(shots), centre.maps, options, resources)

@@ -72,6 +72,16 @@ def compensated(scan):
     return with_readouts(scan, lambda r: changed(r, data=(r.data * np.exp(-1j * r.traj[:, 0])).astype(np.complex64)))
 
 
+def with_spoiler(scan):
+    """A last sample lies far beyond the matrix, and holds no signal."""
+
+    def one(readout):
+        data, k = np.pad(readout.data, ((0, 0), (0, 1))), np.vstack([readout.traj, 2 * readout.traj[-1:]])
+        return changed(readout, data=data, traj=k)
+
+    return with_readouts(scan, one)
+
+
 def drifted(scan):
     """The resonance has risen by 40 Hz since the prescan."""
 
@@ -82,9 +92,9 @@ def drifted(scan):
     return with_readouts(scan, one)
 
 
-def from_camera_software(scan):
-    note = "<name>Trajectory monitoring system vendor</name><value>Skope</value>"
-    return with_header(scan, "</identifier>", f"</identifier><userParameterString>{note}</userParameterString>")
+def only_noise(readout):
+    parts = np.random.default_rng(0).standard_normal((2, *readout.data.shape))
+    return changed(readout, data=(1e-3 * abs(readout.data).mean() * (parts[0] + 1j * parts[1])).astype(np.complex64))
 
 
 @dataclass(frozen=True)
@@ -107,13 +117,21 @@ class Mistake:
         is_clean = self.prescan is unchanged
         return self.scan(exam.scan()), calibration_of(exam) if is_clean else calibrated(self.prescan(exam.prescan()))
 
+    def is_named_by(self, words):
+        return set(words) == set(self.mend) and all(
+            words[name] == value if isinstance(value, str) else abs(float(words[name]) / value - 1) < 0.2
+            for name, value in self.mend.items()
+        )
+
     def error(self, exam, added):
         (image,) = results_of(*self.planted(exam), **self.settings | added)
         return exam.nrmse(image)
 
     def error_without(self, **protocol):
         """Of the same exam with no mistake."""
-        exam = self.exam(**protocol, camera_delay_us=0.0) if "camera_delay_us" in self.protocol else self.exam(**protocol)
+        exam = (
+            self.exam(**protocol, camera_delay_us=0.0) if "camera_delay_us" in self.protocol else self.exam(**protocol)
+        )
         (image,) = results_of(exam.scan(), given_maps(exam) if self.maps else calibration_of(exam))
         return exam.nrmse(image)
 
@@ -132,7 +150,7 @@ MISTAKES = {
     "unit that fits no matrix": Mistake(
         {"traj_unit": "1/m"},
         PLAIN | {"traj_unit": "1/m"},
-        lambda scan: with_readouts(scan, lambda r: changed(r, traj=np.vstack([r.traj[:-1], 1.7 * r.traj[-1:]]))),
+        with_spoiler,
         is_refused=True,
     ),
     "undeclared shift": Mistake({"fov_shift": "all"}, {"fov_shift_in_data": True}, header("fovShiftInData", "other")),

@@ -9,13 +9,12 @@ from functools import cached_property
 
 from gadgets.hosts.check.excerpt import Excerpt
 from gadgets.hosts.check.suspects import B0_SIGN, LAYOUT, SUSPECTS, Changes, Suspect, remedies
-from gadgets.hosts.check.trials import Bench, Trial, Verdict
+from gadgets.hosts.check.trials import WIDE_SEARCH_US, Bench, Trial, Verdict
 from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.delay import with_delay
 from gadgets.stages.frame import Frame
 from gadgets.stages.task import Task
-from nfsense_core.diagnosis.delay import survey_delays
 from nfsense_core.diagnosis.frequency import best_offset_hz
 from nfsense_core.errors import InputError
 
@@ -146,15 +145,15 @@ class _Round:
         return self._zero_or(base, "b0_offset_hz", [round(settings.b0_offset_hz + further_hz, 1)])
 
     def _with_best_delay(self) -> Trial | None:
-        bench, resources = self.bench, self.bench.settings.resources
-        if not (reach_s := bench.delay_reach_s):
-            return None
-        task = bench.task(bench.base)
-        surveys = [
-            survey_delays(task.encoded.sampled, task.maps, (centre_s - reach_s, centre_s + reach_s), resources)
-            for centre_s in {0.0, task.delay_s if abs(task.delay_s) > reach_s / 2 else 0.0}
-        ]
-        delays_us = [round(survey.refined_s(resources) * 1e6, 2) for survey in surveys if survey.decides]
+        """It is sought around zero and around the present one, and further out only where it is not found near."""
+        bench, delays_us = self.bench, []
+        for centre_s in {0.0, bench.delay_s if abs(bench.delay_s) > DELAY_SEARCH_US * 0.8e-6 else 0.0}:
+            for reach_us in (DELAY_SEARCH_US, WIDE_SEARCH_US):
+                survey = bench.survey(centre_s, reach_us * 1e-6)
+                if survey and survey.decides:
+                    delays_us.append(round(survey.refined_s(bench.settings.resources) * 1e6, 2))
+                    if not survey.is_at_edge(delays_us[-1] * 1e-6):
+                        break
         return self._zero_or(bench.base, "delay_us", delays_us)
 
     def _zero_or(self, base: Changes, name: str, values: list[float]) -> Trial | None:

@@ -11,9 +11,11 @@ from gadgets.hosts.check.excerpt import Excerpt
 from gadgets.hosts.check.suspects import Changes, beyond
 from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
+from gadgets.stages.delay import survey_task
 from gadgets.stages.misfit import BAD_FIT
 from gadgets.stages.task import Task
 from nfsense_core.diagnosis.centre import Centre, k_cells
+from nfsense_core.diagnosis.delay import DelaySurvey
 from nfsense_core.diagnosis.fits import centre_misfit
 from nfsense_core.diagnosis.likeness import difference, is_mirror_image
 from nfsense_core.diagnosis.noise_share import unexplained
@@ -24,7 +26,7 @@ from nfsense_core.shots import Shots
 from nfsense_core.solve.sense import Reconstruction, SolverOptions, solve
 
 ITERATIONS = 12
-_WIDE_SEARCH_US = 100
+WIDE_SEARCH_US = 100
 _INNER = 0.8  # of the grid's reach in k-space
 _LEAST_INNER = 0.35  # of the samples
 _SHORTLIST = 3
@@ -80,13 +82,19 @@ class Bench:
         self.options = SolverOptions(iterations=ITERATIONS, engine=settings.engine, tolerance=settings.tolerance)
         self._excerpt, self._present, self._tick = excerpt, settings, tick
         task = excerpt.task(self.settings)
-        self.delay_reach_s, delays_s = _delays_to_search(task)
-        covered = task.rows_covered(delays_s)
+        self.delay_s = task.delay_s
+        self._whole = task
+        covered = task.rows_covered(_delays_tried(task))
         self._rows = [one & other for one, other in zip(covered, _inner_rows(task, covered), strict=True)]
         self._trials: dict[bytes, Trial] = {}
 
     def task(self, changes: Changes) -> Task:
         return self._excerpt.task(self._present.updated(changes)).with_rows(self._rows)
+
+    def survey(self, centre_s: float, reach_s: float) -> DelaySurvey | None:
+        """Of the delays around `centre_s`; None if too few samples have terms for them all."""
+        bounds_s = (centre_s - reach_s, centre_s + reach_s)
+        return survey_task(self._whole, bounds_s, self.settings.resources)
 
     def trial(self, changes: Changes) -> Trial | None:
         """None where `recon` would refuse these changes."""
@@ -145,11 +153,10 @@ def _inner_rows(task: Task, covered: list[np.ndarray]) -> list[np.ndarray]:
     return [reach <= limit for reach in reaches]
 
 
-def _delays_to_search(task: Task) -> tuple[float, tuple[float, float]]:
-    """How far to search around the present delay and around zero, and the bounds of that, as the terms allow."""
-    least, most = min(task.delay_s, 0.0), max(task.delay_s, 0.0)
-    for reach_us, least_covered in ((_WIDE_SEARCH_US, 0.9), (DELAY_SEARCH_US, 0.5)):
-        reach_s = reach_us * 1e-6
-        if min(rows.mean() for rows in task.rows_covered((least - reach_s, most + reach_s))) >= least_covered:
-            return reach_s, (least - reach_s, most + reach_s)
-    return 0.0, (task.delay_s, task.delay_s)
+def _delays_tried(task: Task) -> tuple[float, float]:
+    """The span within which trials of the delay lose no samples. One beyond it loses a few."""
+    for reach_us, least_covered in ((WIDE_SEARCH_US, 0.9), (DELAY_SEARCH_US, 0.5)):
+        span_s = (min(task.delay_s, 0.0) - reach_us * 1e-6, max(task.delay_s, 0.0) + reach_us * 1e-6)
+        if min(rows.mean() for rows in task.rows_covered(span_s)) >= least_covered:
+            return span_s
+    return task.delay_s, task.delay_s

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+from gadgets.hosts.check import report, take_excerpt
+from gadgets.mrd.header import parse_header
+from gadgets.simulation import Stream
+from gadgets.stages.site import Site
+from nfsense_core.errors import InputError
+from tests.check.mistakes import MISTAKES, findings_of, given_maps, only_noise
+from tests.support import OBLIQUE, calibration_of, changed, exam_of, read_images, settings_of, with_readouts
+
+SMALL = {"matrix": 20, "coils": 4, "readout_ms": 8.0}
+# The others take longer, and benchmarks/check.py runs them all.
+QUICK = [name for name, mistake in MISTAKES.items() if len(mistake.mend) == 1] + ["axes and unit", "B0 sign and offset"]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_the_words_mend_a_planted_mistake(name):
+    mistake = MISTAKES[name]
+    exam = mistake.exam(**SMALL)
+    findings = findings_of(*mistake.planted(exam), **mistake.settings)
+    assert mistake.is_named_by(findings.to_add), "\n".join(report(findings))
+    assert bool(findings.refusal) == mistake.is_refused
+    assert mistake.error(exam, dict(findings.to_add)) < 1.1 * mistake.error_without(**SMALL)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "settings"),
+    [
+        ({"trajectory": "epi-lines", "fields": "plain", "snr": None}, {}),
+        ({"snr": 10.0, "noise_scans": "neither", "scale": 1e9, "fields": "plain", "shots": 2}, {}),
+        ({"camera_delay_us": 10.0}, {"delay_us": "auto"}),
+    ],
+)
+def test_a_right_exam_raises_no_alarm(protocol, settings):
+    exam = exam_of(**OBLIQUE, **SMALL, **protocol)
+    findings = findings_of(exam.scan(), calibration_of(exam), **settings)
+    assert not findings.to_add, "\n".join(report(findings))
+    assert not findings.best.fits_badly
+
+
+def test_the_command_prints_words_that_recon_takes(nfsense, tmp_path):
+    exam = exam_of(**OBLIQUE, **SMALL, fields="plain")
+    given = [exam.scan().write(tmp_path / "scan.h5"), "--maps", exam.write_maps(tmp_path / "maps.npz")]
+    given += ["--set", "phase_sign=-1", "--set", "threads=1"]
+    checked = nfsense("check", *given)
+    assert (checked.status, checked.out.splitlines()[-1]) == (1, "Add: --set phase_sign=+1")
+    mended = nfsense("recon", *given, *checked.out.split()[-2:], "-o", tmp_path / "out.h5")
+    assert mended.status == 0
+    assert "badly" not in mended.err
+    assert exam.nrmse(read_images(tmp_path / "out.h5")[0]) < 0.04
+
+
+def test_a_pure_mirror_image_is_left_open(nfsense, tmp_path):
+    exam = exam_of(**OBLIQUE, **SMALL, fields="plain")
+    scan, prescan = exam.scan().write(tmp_path / "scan.h5"), exam.prescan().write(tmp_path / "prescan.h5")
+    checked = nfsense("check", scan, "--prescan", prescan, "--set", "threads=1")
+    assert (checked.status, checked.out.splitlines()[-1]) == (0, "The present settings are best.")
+    assert "cannot decide the phase sign: phase_sign=-1 fits as well, and gives a mirror image" in checked.out
+
+
+def excerpt_of(scan, maps):
+    return take_excerpt(parse_header(scan.header), scan.messages, settings_of(), Site(maps=maps))
+
+
+def test_a_slice_with_signal_is_taken_and_the_later_repetitions_stay_unread():
+    exam = exam_of(**SMALL, slices=3, repetitions=5, reuse_signal=True)
+    spoil = [only_noise, lambda readout: readout, lambda readout: changed(readout, data=readout.data * np.nan)]
+    scan = with_readouts(exam.scan(), lambda readout: spoil[readout.head.idx.slice](readout))
+    messages = iter(scan.messages)
+    assert str(excerpt_of(Stream(scan.header, messages), calibration_of(exam)).frame) == "slice 1"
+    assert len(list(messages)) >= 2 * 3 * 4 - 2
+
+
+def test_a_scan_of_noise_is_refused():
+    exam = exam_of(**SMALL)
+    with pytest.raises(InputError, match="mostly noise"):
+        excerpt_of(with_readouts(exam.scan(), only_noise), given_maps(exam))
+
+
+def test_a_refusal_that_no_setting_mends_is_passed_on():
+    exam = exam_of(**SMALL)
+    scan = exam.scan()
+    without_waveforms = Stream(scan.header, [message for message in scan.messages if hasattr(message, "traj")])
+    with pytest.raises(InputError, match="no waveform came"):
+        findings_of(without_waveforms, given_maps(exam))
