@@ -1,5 +1,6 @@
 """The usual mistakes, planted in simulated exams."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -72,14 +73,13 @@ def compensated(scan):
     return with_readouts(scan, lambda r: changed(r, data=(r.data * np.exp(-1j * r.traj[:, 0])).astype(np.complex64)))
 
 
-def with_spoiler(scan):
-    """A last sample lies far beyond the matrix, and holds no signal."""
+def oversampled(scan):
+    """The encoded field of view is so near 1 m that cycles/fov and 1/m both fit the matrix."""
 
-    def one(readout):
-        data, k = np.pad(readout.data, ((0, 0), (0, 1))), np.vstack([readout.traj, 2 * readout.traj[-1:]])
-        return changed(readout, data=data, traj=k)
+    def widened(space):
+        return re.sub(r"(?<=<[xy]>)[\d.]+", lambda number: f"{4 * float(number[0]):g}", space[0])
 
-    return with_readouts(scan, one)
+    return with_header(scan, "<encodedSpace>.*</encodedSpace>", widened)
 
 
 def drifted(scan):
@@ -147,10 +147,10 @@ MISTAKES = {
     "mirrored axis": Mistake({"axis_map": "+x,-y,+z"}, PLAIN | EPI, traj(lambda k: k * [1, -1])),
     "patient position": Mistake({"axis_map": "-x,+y,-z"}, scan=header("HFS", "FFS")),
     "terms in cycles": Mistake({"term_unit": "cycles"}, scan=recordings(lambda terms: terms / (2 * np.pi))),
-    "unit that fits no matrix": Mistake(
+    "ambiguous unit": Mistake(
         {"traj_unit": "1/m"},
         PLAIN | {"traj_unit": "1/m"},
-        with_spoiler,
+        oversampled,
         is_refused=True,
     ),
     "undeclared shift": Mistake({"fov_shift": "all"}, {"fov_shift_in_data": True}, header("fovShiftInData", "other")),

@@ -10,8 +10,9 @@ from tests.check.mistakes import MISTAKES, findings_of, given_maps, only_noise
 from tests.support import OBLIQUE, calibration_of, changed, exam_of, read_images, settings_of, with_readouts
 
 SMALL = {"matrix": 20, "coils": 4, "readout_ms": 8.0}
-# The others take longer, and benchmarks/check.py runs them all.
-QUICK = [name for name, mistake in MISTAKES.items() if len(mistake.mend) == 1] + ["axes and unit", "B0 sign and offset"]
+# benchmarks/check.py runs these too.
+SLOW = {"wrong delay and B0 sign in --set", "B0 sign and offset", "phase sign and delay", "phase sign, given maps"}
+QUICK = [name for name in MISTAKES if name not in SLOW]
 
 
 @pytest.mark.parametrize("name", QUICK)
