@@ -95,16 +95,17 @@ class _ClusterSolver:
         try:
             with member.sending_maps:
                 if maps not in member.maps or member.maps[maps].status != "finished":
-                    member.maps[maps] = self._send(maps, member)
-            inputs = self._send(shots, member), member.maps[maps], self._send(options, member), member.resources
+                    (member.maps[maps],) = self._send(member, maps)
+            sent_shots, sent_options = self._send(member, shots, options)
+            inputs = sent_shots, member.maps[maps], sent_options, member.resources
             return self._client.submit(solve_image, *inputs, workers=[member.address], pure=False)
         except TimeoutError:
             raise
         except Exception as error:  # Dask has no one name for a peer that went away
             raise _Lost(one_line(error)) from None
 
-    def _send(self, value: object, member: Member) -> Future:
-        return self._client.scatter([value], workers=[member.address], hash=False)[0]
+    def _send(self, member: Member, *values: object) -> list[Future]:
+        return self._client.scatter(list(values), workers=[member.address], hash=False)
 
     def _result(self, future: Future, member: Member, watch: Watch) -> Reconstruction:
         while not future.done():
