@@ -1,8 +1,10 @@
 """Time and memory of `nfsense calibrate` on a prescan of the paper's size, and the time to resample its maps.
 
 python -m benchmarks.calibration [--prescan FILE]
+python -m benchmarks.calibration --accuracy
 
 The peer only reads the same file with h5py and Fourier-transforms it with SciPy, on as many threads.
+With --accuracy: the error of the B0 map in simulated fields.
 """
 
 import argparse
@@ -13,13 +15,17 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from benchmarks.command import run
 from gadgets.calibration import load_calibration
+from gadgets.mrd.header import parse_header
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol
 from gadgets.simulation.geometry import scan_grids
+from gadgets.simulation.subject import Head
+from gadgets.stages.chain import run_calibration
+from gadgets.stages.site import Site
 
 MATRIX, SLICES, ECHOES, COILS = 220, 22, 16, 16
 PROTOCOL = Protocol(
@@ -62,10 +68,49 @@ def resampling_seconds(path: Path) -> dict[str, float]:
     return seconds
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--prescan", type=Path, help="keeps the simulated prescan (2.2 GB) here, for the next run")
-    kept = parser.parse_args().prescan
+class SteppedHead(Head):
+    """Discs of 20 and 60 Hz in the brain."""
+
+    def b0_hz(self, positions: np.ndarray) -> np.ndarray:
+        left, right = (np.linalg.norm(positions - (side * 0.03, 0.02, 0), axis=1) < 0.018 for side in (1, -1))
+        return super().b0_hz(positions) + 20 * left + 60 * right
+
+
+class FatHead(Head):
+    def b0_hz(self, positions: np.ndarray) -> np.ndarray:
+        return super().b0_hz(positions) - 430 * ~_in_brain(positions)
+
+
+def _in_brain(positions: np.ndarray) -> np.ndarray:
+    """A head that is this much smaller ends in the middle of the skull."""
+    return Head().density(positions * 1.13) > 0
+
+
+def print_accuracy() -> None:
+    """The mean error in the brain, weighted by signal power, in Hz."""
+    usual = Protocol(matrix=96, coils=8, snr=30.0)
+    cases = {
+        "smooth field": Exam(usual, Head()),
+        "smooth field, two echoes": Exam(replace(usual, echo_times_ms=(2.5, 4.0)), Head()),
+        "steps of 20 and 60 Hz": Exam(usual, SteppedHead()),
+        "fat at the scalp": Exam(usual, FatHead()),
+    }
+    print(f"{'':26}   raw  Gaussian  default")
+    for name, exam in cases.items():
+        prescan, positions = exam.prescan(), exam.grids[0].positions_m().reshape(-1, 3)
+        raw, default = (
+            run_calibration(parse_header(prescan.header), prescan.messages, settings, Site()).stacks[0].b0_hz
+            for settings in (Settings(b0_smoothing=0), Settings())
+        )
+        weights = exam.subject.density(positions) ** 2 * _in_brain(positions)
+        errors = [
+            np.average(abs(b0_hz.ravel() - exam.subject.b0_hz(positions)), weights=weights)
+            for b0_hz in (raw, ndimage.gaussian_filter(raw, (0, 1, 1)), default)
+        ]
+        print(f"{name:26}{errors[0]:6.2f}{errors[1]:10.2f}{errors[2]:9.2f}")
+
+
+def print_cost(kept: Path | None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         prescan, maps = kept or Path(folder, "prescan.h5"), Path(folder, "maps")
         if not prescan.exists():
@@ -78,6 +123,17 @@ def main() -> None:
     print(f"Peak memory {cost.peak_bytes / 1e9:19.2f} GB, {cost.peak_bytes / SAMPLE_BYTES:.2f} times the samples")
     for name, seconds in resampling.items():
         print(f"Maps for {name}: {1e3 * seconds:.0f} ms")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--prescan", type=Path, help="keeps the simulated prescan (2.2 GB) here, for the next run")
+    parser.add_argument("--accuracy", action="store_true")
+    arguments = parser.parse_args()
+    if arguments.accuracy:
+        print_accuracy()
+    else:
+        print_cost(arguments.prescan)
 
 
 if __name__ == "__main__":

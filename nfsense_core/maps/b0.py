@@ -82,7 +82,7 @@ class _Links:
         closeness = np.array([min(finest / step, 1) ** 2 for step in grid.spacing_m], np.float32)
         self.closeness = np.repeat(closeness, [pair.shape[1] for pair in pairs])
         self.ends = np.hstack(pairs)  # (2, links)
-        self.steps = difference(self.ends, np.count_nonzero(domain))
+        self.steps = difference(self.ends, int(domain.sum()))
         self._in_plane = slice(pairs[0].shape[1], None)
         self._domain = domain
 

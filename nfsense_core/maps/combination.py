@@ -1,7 +1,7 @@
 """Each voxel's matrix of coils by echoes, split into a coil vector and a series of echoes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -30,11 +30,16 @@ class Combination:
 
 
 def combine(
-    images_of: Callable[[int], np.ndarray], shape: tuple[int, int, int], echoes: int, whitener: np.ndarray, threads: int
+    images_of: Callable[[int], Sequence[np.ndarray]],
+    shape: tuple[int, int, int],
+    echoes: int,
+    whitener: np.ndarray,
+    threads: int,
 ) -> Combination:
     """Work through the slices, so that no more than a few are ever held as coil images.
 
-    `images_of(slice)` gives (echo, coil, phase, read). `whitener` (channel, coil) must bring them to about unit size.
+    `images_of(slice)` gives each echo's (coil, phase, read). `whitener` (channel, coil) must bring them to about unit
+    size.
     """
     result = Combination(
         np.empty((len(whitener), *shape), np.complex64),
@@ -43,8 +48,8 @@ def combine(
     )
     rows = max(1, _BLOCK_BYTES // (8 * echoes * whitener.shape[1] * shape[2]))
 
-    def fill(images: np.ndarray, index: int, start: int) -> None:
-        block = images[:, :, start : start + rows]
+    def fill(images: Sequence[np.ndarray], index: int, start: int) -> None:
+        block = np.array([echo[:, start : start + rows] for echo in images])
         white = whitener @ block.reshape(*block.shape[:2], -1)
         for whole, part in zip((result.vectors, result.echoes, result.magnitude), _leading_pair(white), strict=True):
             whole[..., index, start : start + rows, :] = part.reshape(*part.shape[:-1], -1, shape[2])

@@ -23,6 +23,7 @@ from nfsense_core.resources import Resources
 log = logging.getLogger(__name__)
 
 _MOST_WRAPPED = 1e-3  # of the neighbours in bright tissue: the rim of a spot that covers a few thousandths of it
+_SMOOTHING_BYTES = 330  # for each voxel, where the object fills half of the grid
 _LATEST_ECHO_S = 1.0  # a later one was given in ms
 
 
@@ -124,9 +125,16 @@ def calibrate(
     power = np.array([np.mean(np.square(abs(coil), dtype=np.float64)) for coil in images[order[0]]])
     channels = Channels.of(power, _checked_covariance(noise_covariance, len(power)))
     workers = Resources.of(threads).threads
-    combination = combine(lambda index: images[order, :, index], grid.shape, len(times), channels.whitener, workers)
+    combination = combine(
+        lambda index: [images[echo, :, index] for echo in order], grid.shape, len(times), channels.whitener, workers
+    )
     maps = estimate_maps(combination, times[order], grid, channels, options)
     return Maps(grid, maps.sensitivities, maps.b0_hz, grown(maps.mask, grid, mask_grow_m), maps.trusted)
+
+
+def working_bytes(grid: Grid, coils: int, echoes: int) -> int:
+    """About what `estimate_maps` and its combination take."""
+    return math.prod(grid.shape) * (8 * (coils + echoes) + _SMOOTHING_BYTES)
 
 
 def estimate_maps(

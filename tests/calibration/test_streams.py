@@ -222,3 +222,8 @@ def test_a_scan_is_no_prescan(protocol, as_other):
 
 def test_cartesian_lines_whose_trajectory_is_called_other_are_taken():
     assert_same(calibrated(with_header(PRESCAN, "cartesian", "other")), calibrated(PRESCAN))
+
+
+def test_the_memory_for_smoothing_counts_too():
+    with pytest.raises(InputError, match="memory_gb"):
+        calibrated(simulated(coils=1, matrix=64)[1], memory_gb=1e-3)  # four times the samples

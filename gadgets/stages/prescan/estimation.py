@@ -76,12 +76,12 @@ class Estimation:
     def _combine(self, group: Group) -> Combination:
         images: list[np.ndarray] = []
 
-        def images_of(index: int) -> np.ndarray:
+        def images_of(index: int) -> list[np.ndarray]:
             slab, plane = divmod(index, self.transform.shape[0])
             if plane == 0:
                 images[:] = self.transform.images(self.lines.slabs[group.numbers[slab]], list(self.times_s))
             self._advance(1)
-            return np.stack([echo[plane] for echo in images])
+            return [echo[plane] for echo in images]
 
         threads = self.settings.resources.threads
         return combine(images_of, group.grid.shape, len(self.times_s), self.channels.whitener, threads)
@@ -97,7 +97,7 @@ class Estimation:
                 "The prescan has reversed lines and only %d echoes, so their shift of %.2f samples was taken from "
                 "the data. Any other phase error of theirs enters the B0 map; prefer a monopolar readout.",
                 len(echoes),
-                shift,
+                round(shift, 2) + 0.0,  # not -0.00
             )
 
     def _advance(self, steps: int) -> None:

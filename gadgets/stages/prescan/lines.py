@@ -29,15 +29,15 @@ class Budget:
         self._total_bytes = total_bytes
         self._taken_bytes = 0
 
-    def check(self, more_bytes: int) -> None:
-        if self._taken_bytes + more_bytes > self._total_bytes:
+    def check(self, needed_bytes: int) -> None:
+        if needed_bytes > self._total_bytes:
             raise InputError(
-                f"The prescan needs {(self._taken_bytes + more_bytes) / GIGABYTE:.3g} GB or more, above the memory "
-                f"budget of {self._total_bytes / GIGABYTE:.3g} GB. Raise memory_gb, or use a smaller prescan."
+                f"The prescan needs {needed_bytes / GIGABYTE:.3g} GB or more, above the memory budget of "
+                f"{self._total_bytes / GIGABYTE:.3g} GB. Raise memory_gb, or use a smaller prescan."
             )
 
     def take(self, more_bytes: int) -> None:
-        self.check(more_bytes)
+        self.check(self._taken_bytes + more_bytes)
         self._taken_bytes += more_bytes
 
 

@@ -17,7 +17,7 @@ from gadgets.stages.prescan.lines import Budget, Lines
 from gadgets.stages.prescan.sampling import usable_lines
 from gadgets.stages.prescan.stacks import groups_of
 from nfsense_core.errors import InputError
-from nfsense_core.maps.workflow import Channels
+from nfsense_core.maps.workflow import Channels, working_bytes
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +92,8 @@ class Prescan:
         times = echo_times_s(self._header, lines, settings)
         transform = Transform(lines, usable_lines(lines, list(times)), self._phase_sign, settings)
         groups = groups_of({number: transform.grid(slab) for number, slab in lines.slabs.items()})
+        # The samples are freed before the maps are smoothed, so each has the whole budget.
+        self._budget.check(max(working_bytes(group.grid, lines.coils, len(times)) for group in groups))
         covariance = self._noise.covariance(lines.coils)
         conjugated = covariance.conj() if covariance is not None and self._phase_sign < 0 else covariance
         channels = Channels.of(channel_power(lines, next(iter(times))), conjugated)
