@@ -6,6 +6,7 @@ from math import inf
 
 import numpy as np
 
+from nfsense_core.encoding import _native
 from nfsense_core.encoding.fast.coordinates import Coordinates
 from nfsense_core.encoding.fast.nodes import Rate, find_rate
 from nfsense_core.encoding.fast.noise import Noise
@@ -14,6 +15,7 @@ from nfsense_core.encoding.fast.tiles import Boxes, Tiling
 # Work counts multiply-adds of a real number and a coil's complex one.
 _VOXEL_WORK = 2.5  # a phasor takes 2, and has to be fetched
 _SHIFT_WORK = 5.0  # the same for a child, whose signal has to be fetched too
+_ROW_WORK = 3.0  # a row of a parent's signal passes through the outer caches
 _TAP_WORK = 1.25  # stencils come out a little longer than in trials
 _NOISE_SHARE = 1.6  # what the noise's remainder may add, in units of a level's error
 _MOST_NODES = 0.6  # of the samples; a denser level saves nothing
@@ -56,21 +58,25 @@ def _cheapest(rates: list[Rate], samples: int, voxels: int) -> tuple[float, list
     """The cheapest way up to each tiling follows from those to the smaller ones. The root comes last."""
     ways: list[tuple[float, list[Rate]]] = []
 
-    def way_to(nodes: float, covered: int) -> tuple[float, list[Rate]]:
+    def way_to(nodes: float, tiles: int, covered: int) -> tuple[float, list[Rate]]:
         best: tuple[float, list[Rate]] = (_VOXEL_WORK * nodes * covered, [])
         for work, below in ways:
-            work += _merge_work(below[-1], nodes) + _VOXEL_WORK * nodes * (covered - below[-1].tiling.covered)
+            work += _merge_work(below[-1], tiles, nodes) + _VOXEL_WORK * nodes * (covered - below[-1].tiling.covered)
             if work < best[0]:
                 best = work, below
         return best
 
     for rate in rates:
-        work, below = way_to(rate.nodes, rate.tiling.covered)
+        work, below = way_to(rate.nodes, len(rate.tiling.starts), rate.tiling.covered)
         ways.append((work, [*below, rate]))
-    return way_to(samples, voxels)
+    return way_to(samples, 1, voxels)
 
 
-def _merge_work(children: Rate, nodes: float) -> float:
-    if nodes < children.nodes:
+def _merge_work(children: Rate, parents: int, nodes: float) -> float:
+    added = nodes - children.nodes
+    if added <= 0:
         return inf
-    return len(children.tiling.starts) * (_SHIFT_WORK * nodes + _TAP_WORK * children.taps * (nodes - children.nodes))
+    # The fewer nodes are added, the farther apart a stencil's outputs lie, and the fewer taps they share.
+    taps = children.taps + min(children.taps, _native.STENCIL_OUTPUTS * (children.nodes / added - 1))
+    each_child = _SHIFT_WORK * nodes + _TAP_WORK * max(taps, children.taps / 2) * added
+    return len(children.tiling.starts) * each_child + parents * _ROW_WORK * nodes
