@@ -43,7 +43,7 @@ def run_chain(
     scan = open_stream(header, messages, settings, site)
     if isinstance(scan, Scan):
         solved = solve_images(scan.tasks, header, settings, site.observer, site.solvers)
-        yield from make_images(warn_of_misfit(solved), scan.phase_sign, settings, site.observer)
+        yield from make_images(warn_of_misfit(solved, settings), scan.phase_sign, settings, site.observer)
 
 
 def open_stream(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration | Scan:

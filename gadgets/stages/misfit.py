@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 
+from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
 from gadgets.stages.task import Solved
 from nfsense_core.diagnosis.noise_share import unexplained
@@ -12,20 +13,21 @@ log = logging.getLogger(__name__)
 BAD_FIT = 0.1  # of the data's norm, beyond what noise explains
 
 
-def warn_of_misfit(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
+def warn_of_misfit(results: Iterable[Solved | Failure], settings: Settings) -> Iterator[Solved | Failure]:
     """Once for a scan, since a mistake in the set-up spoils all its images alike."""
     warned = False
     for solved in results:
-        warned = warned or (isinstance(solved, Solved) and _warn(solved))
+        warned = warned or (isinstance(solved, Solved) and _warn(solved, settings))
         yield solved
 
 
-def _warn(solved: Solved) -> bool:
+def _warn(solved: Solved, settings: Settings) -> bool:
     task, result = solved.task, solved.reconstruction
     if result.residual < BAD_FIT or not task.has_signal():
         return False
     share = task.noise_share()
-    if unexplained(result.residuals, share) < BAD_FIT:
+    damped = settings.tikhonov / 4  # the most of the energy that the weight itself leaves unfitted
+    if unexplained(result.residuals, share + damped) < BAD_FIT:
         return False
     log.warning(
         "%s: the model explains the data badly. The residual is %.3f, where noise would leave %.3f at most. "

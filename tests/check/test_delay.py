@@ -11,6 +11,7 @@ from gadgets.stages import delay
 from gadgets.stages.chain import open_stream
 from gadgets.stages.site import Site
 from tests.check.mistakes import given_maps, only_noise
+from tests.online.support import exchange, inner_config, serving
 from tests.support import OBLIQUE, calibration_of, exam_of, images_of, settings_of, with_readouts
 
 
@@ -97,3 +98,11 @@ def test_every_trial_takes_the_same_samples():
     times = [replace(trimmed, delay_s=delay_s).shots().times for delay_s in (-30e-6, 0.0, 11e-6, 30e-6)]
     assert all(np.array_equal(times[0], other) for other in times)
     assert 0.5 < times[0].size / exam.times.size < 1
+
+
+def test_a_client_can_ask_for_it(tmp_path):
+    exam = exam_of(camera_delay_us=-9.0)
+    with serving(tmp_path) as server:
+        peer = exchange(server.port, exam.scan(with_calibration=True), inner_config(delay_us="auto"))
+    (image,) = peer.images
+    assert float(image.meta["nfsense_delay_us"]) == pytest.approx(-9, abs=0.5)

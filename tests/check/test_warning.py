@@ -11,6 +11,7 @@ def warnings_in(caplog):
     ("protocol", "settings"),
     [
         ({"snr": None}, {}),
+        ({"trajectory": "epi"}, {"tikhonov": 0.5}),
         ({"snr": 3.0, "scale": 1e9}, {}),
         ({"snr": 3.0, "scale": 1e-6, "noise_scans": "neither"}, {}),
         ({"snr": 8.0, "trajectory": "epi", "noise_scans": "prescan"}, {}),
