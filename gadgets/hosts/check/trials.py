@@ -29,7 +29,7 @@ ITERATIONS = 12
 WIDE_SEARCH_US = 100
 _INNER = 0.8  # of the grid's reach in k-space
 _LEAST_INNER = 0.35  # of the samples
-_SHORTLIST = 3
+_SHORTLIST, _IN_THE_RUNNING = 3, 1.5  # how many at most, and within what factor of the least squared residual
 # What the squared residual must change by to count: a share of all of it, and a share of what noise does not explain.
 _OF_RESIDUAL, _OF_UNEXPLAINED = 0.01, 0.1
 _LEAST_MARGIN = 1e-5  # of the data's energy: rounding, and an approximating engine
@@ -124,13 +124,17 @@ class Bench:
 
     def shortlist(self, options: Sequence[Changes]) -> list[Changes]:
         """Of many options, those that fit the centre of k-space best. They keep their order."""
-        glances = []
-        for option, shots, maps in self.distinct(options):
-            self._tick()
-            is_many = len(options) > _SHORTLIST
-            misfit = centre_misfit(Centre.of([shots], maps), shots, self.settings.resources) if is_many else 0
-            glances.append((float(f"{misfit:.3g}"), len(glances), option))  # rounded, so that order parts equals
-        return [option for _, _, option in sorted(sorted(glances)[:_SHORTLIST], key=lambda glance: glance[1])]
+        if len(options) <= _SHORTLIST:
+            return [option for option, _, _ in self.distinct(options)]
+        glances = [(self._glance(shots, maps), option) for option, shots, maps in self.distinct(options)]
+        ranked = sorted(range(len(glances)), key=lambda index: glances[index][0])[:_SHORTLIST]
+        kept = [index for index in ranked if glances[index][0] <= _IN_THE_RUNNING * glances[ranked[0]][0]]
+        return [glances[index][1] for index in sorted(kept)]
+
+    def _glance(self, shots: Shots, maps: Maps) -> float:
+        """Rounded, so that the earlier of two equal options stays ahead."""
+        self._tick()
+        return float(f"{centre_misfit(Centre.of([shots], maps), shots, self.settings.resources):.3g}")
 
 
 def _fingerprint(shots: Shots, maps: Maps) -> bytes:
