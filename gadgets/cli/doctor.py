@@ -23,7 +23,7 @@ _EXTRAS = {"gadgetron": ("gadgetron", "for Gadgetron"), "distributed": ("cluster
 @click.command("doctor")
 def command() -> None:
     """Check this installation: versions, devices, and each engine's error and speed."""
-    set_level(logging.ERROR)  # the report says what the engines would log
+    set_level(logging.WARNING)
     resources = Resources.of()
     _section("Versions", [("Python", platform.python_version()), *map(_version_row, (*_PACKAGES, *_EXTRAS))])
     _section("Machine", _machine(resources))
