@@ -75,10 +75,10 @@ def drawn_protocol(seed: int, number: int) -> Protocol:
     )
 
 
-def first_task(exam: Exam) -> Task:
+def first_task(exam: Exam, settings: Settings = SETTINGS) -> Task:
     prescan, scan = exam.prescan(), exam.scan()
-    calibration = run_calibration(parse_header(prescan.header), prescan.messages, SETTINGS, Site())
-    return next(open_stream(parse_header(scan.header), scan.messages, SETTINGS, Site(maps=calibration)).tasks)
+    calibration = run_calibration(parse_header(prescan.header), prescan.messages, settings, Site())
+    return next(open_stream(parse_header(scan.header), scan.messages, settings, Site(maps=calibration)).tasks)
 
 
 def evaluate(task: Task, error_of: Callable[[np.ndarray], float]) -> Outcome:

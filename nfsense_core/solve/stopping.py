@@ -14,11 +14,11 @@ Criterion = Literal["auto", "lcurve", "ssim"]
 MOST_ITERATIONS = 250  # of any criterion; the paper's L-curves are this long
 
 # Chosen on the development exams of docs/solver.md. Change one, and benchmarks/stopping.py needs a fresh seed.
-_NOISE_SHARE = 0.37
-_SETTLED = 0.005  # of the solution's norm
+_NOISE_SHARE = 0.36
+_SETTLED, _FORMING = 0.005, 0.3  # slopes, relative to the solution's norm
 _DIVERGED = 2.0  # times the calmest step's slope and noise
 _VALLEY, _OUT_OF_VALLEY = 0.2, 1.25  # a slope this far below the steepest is no chance dip, so a smaller rise will do
-_WARM_UP = 5  # the first steps treat only the densely sampled centre of k-space, so their slope says little
+_FEWEST, _WARM_UP = 3, 5  # the first steps treat only the crowded centre of k-space, so their slope says little
 
 _CURVE_POINTS, _CURVE_SMOOTHING = 400, 12.0  # the L-curve is smoothed over 3 % of its length
 
@@ -53,9 +53,21 @@ class NoiseBalance(Rule):
 
     def observe(self, step: Step, misfit: float, norm: float) -> str | None:
         noise = misfit * (self._fitted_share * step.gain) ** 0.5  # about the most that the solution can hold
-        if step.slope < np.hypot(_NOISE_SHARE * noise, _SETTLED * norm):
-            return "noise" if _NOISE_SHARE * noise > _SETTLED * norm else "settled"
-        return "model error" if self._diverges(step, noise) else None
+        self._steepest = max(self._steepest, step.slope)
+        still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
+        # While the image is forming, much of the misfit is signal that has yet to be fitted.
+        formed = step.iteration >= _FEWEST and step.slope < _FORMING * norm
+        calmer = self._calmest is None or step.slope < self._calmest[0].slope
+        if formed and (calmer or still_fitting or step.iteration <= _WARM_UP):
+            self._calmest = (step, noise)
+        if self._diverges(step, noise):
+            return "model error"
+        if not formed:
+            return None
+        noise_slope = _NOISE_SHARE * noise * (1 + (noise / norm) ** 2)  # sooner where noise rivals the image
+        if step.slope < np.hypot(noise_slope, _SETTLED * norm):
+            return "noise" if noise_slope > _SETTLED * norm else "settled"
+        return None
 
     def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
         if reason == "model error" and self._calmest:
@@ -64,10 +76,8 @@ class NoiseBalance(Rule):
 
     def _diverges(self, step: Step, noise: float) -> bool:
         """An error that resembles signal hardly shows in the misfit. It shows when the solution speeds up again."""
-        still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
-        self._steepest = max(self._steepest, step.slope)
-        if self._calmest is None or step.iteration <= _WARM_UP or still_fitting or step.slope < self._calmest[0].slope:
-            self._calmest = (step, noise)
+        if self._calmest is None:
+            return False
         calmest, its_noise = self._calmest
         rise = _OUT_OF_VALLEY if calmest.slope < _VALLEY * self._steepest else _DIVERGED
         return step.slope > rise * calmest.slope and noise > rise * its_noise

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.stopping import ScoredExam, evaluate, first_task
 from gadgets.simulation import Protocol
-from nfsense_core import reconstruct
+from nfsense_core import Grid, Maps, encoding_operator, reconstruct
 from nfsense_core.maps.masks import grown
 from nfsense_core.solve.similarity import Similarity
 from nfsense_core.solve.stopping import corner
@@ -59,6 +59,26 @@ def test_auto_returns_an_earlier_image_where_the_model_cannot_fit():
     assert outcome.reason == "model error"
     assert outcome.extra_operations > 0
     assert outcome.excess < 0.15
+
+
+def test_auto_does_not_take_a_slowly_sharpening_image_for_noise():
+    """Bright points, one coil and radial spokes: the centre of k-space is crowded, but holds little of the object."""
+    grid, random = Grid((1, 32, 32), (0.004, 0.005, 0.005)), np.random.default_rng(0)
+    spokes = np.outer(np.exp(1j * np.pi * np.arange(50) / 50), np.linspace(-1, 1, 40) * np.pi / 0.005)
+    inputs = {
+        "times": np.zeros(spokes.shape),
+        "terms": np.stack([0 * spokes.real, spokes.real, spokes.imag, 0 * spokes.real], -1),
+    }
+    maps = Maps(grid, np.ones((1, *grid.shape)), np.zeros(grid.shape), np.ones(grid.shape, bool))
+    points = (random.random(grid.shape) < 0.02) * np.exp(2j * np.pi * random.random(grid.shape))
+    voxels = {"positions": grid.positions_m(maps.mask), "b0_hz": np.zeros(1024), "sensitivities": np.ones((1024, 1))}
+    data = encoding_operator(**inputs, **voxels).forward(points.ravel())
+    data += 0.1 * random.standard_normal((*data.shape, 2)) @ [1, 1j]
+    errors = []
+    reconstruct(
+        data, **inputs, maps=maps, iterations=40, callback=lambda s: errors.append(np.linalg.norm(s.image() - points))
+    )
+    assert errors[reconstruct(data, **inputs, maps=maps).iterations - 1] < 1.15 * min(errors)
 
 
 @pytest.mark.parametrize("criterion", ["auto", "lcurve", "ssim"])
