@@ -25,7 +25,7 @@ from tests.calibration.prescans import (
     without_limit,
 )
 from tests.maps.phantoms import mismatch
-from tests.support import calibrated, changed, is_readout, settings_of, with_header, with_readouts
+from tests.support import calibrated, changed, is_readout, results_of, settings_of, with_header, with_readouts
 
 EXAM, PRESCAN = simulated()
 
@@ -37,6 +37,7 @@ EXAM, PRESCAN = simulated()
         ((2.5,), "2.5, but the prescan has 4 echoes"),
         ((2.5, 2.5, 2.5, 2.5), "2.5, 2.5, 2.5, 2.5"),
         ((2.5, 4, 0, 0), "2.5, 4, 0, 0"),
+        ((30, 2.5, 4, 5.5, 7), "30, 2.5, 4, 5.5, 7, and it is unclear"),
         ((0.0025, 0.004, 0.0055, 0.007), "0.007, which looks like seconds"),
         ((2500, 4000, 5500, 7000), "7000, which looks like microseconds"),
     ],
@@ -227,3 +228,53 @@ def test_cartesian_lines_whose_trajectory_is_called_other_are_taken():
 def test_the_memory_for_smoothing_counts_too():
     with pytest.raises(InputError, match="memory_gb"):
         calibrated(simulated(coils=1, matrix=64)[1], memory_gb=1e-3)  # four times the samples
+
+
+def test_lines_under_flag_20_serve_their_scan_though_called_other_and_with_its_echo_time_listed(caplog):
+    scan = with_echo_times(with_header(EXAM.scan(with_calibration=True), "cartesian", "other"), 2.5, 4, 5.5, 7, 30)
+    (image,), (expected,) = results_of(scan, None), results_of(EXAM.scan(), calibrated(PRESCAN))
+    assert np.linalg.norm(image.data - expected.data) < 0.02 * np.linalg.norm(expected.data)
+    assert "taken as [2.5, 4.0, 5.5, 7.0] ms" in caplog.text
+
+
+def test_a_slice_that_is_not_finite_is_neither_bridged_nor_spoils_the_others(caplog):
+    exam, prescan = simulated(slices=4)
+
+    def spoilt(line):
+        return (
+            changed(line, data=line.data * np.nan) if (line.head.idx.slice, line.head.idx.contrast) == (1, 2) else line
+        )
+
+    calibration = calibrated(with_readouts(prescan, spoilt))
+    assert "Slices [1] of the prescan" in caplog.text
+    with pytest.raises(InputError, match="does not cover"):
+        calibration.maps_on(exam.grids[1], settings_of())
+    for grid in (exam.grids[0], *exam.grids[2:]):
+        error = calibration.maps_on(grid, settings_of()).b0_hz - exam.true_maps(grid).b0_hz
+        assert abs(error)[exam.inside(grid)].mean() < 1
+
+
+@pytest.mark.parametrize(("gain", "live"), [(0, False), (0.02, True)])
+def test_a_channel_with_only_noise_is_dead_and_a_faint_one_is_not(gain, live):
+    random = np.random.default_rng(1)
+    level = np.sqrt(EXAM.noise_covariance[2, 2].real / 12e-6 / 2)
+
+    def faint(line):
+        data = line.data.copy()
+        data[2] = gain * data[2] + level * random.standard_normal(128).view(complex)
+        return changed(line, data=data)
+
+    assert calibrated(with_readouts(PRESCAN, faint)).live.tolist() == [True, True, live, True, True, True]
+
+
+def test_a_few_adjustment_lines_with_more_channels_are_set_aside():
+    lines = [changed(line, data=np.ones((9, 64), np.complex64)) for line in PRESCAN.messages[-3:]]
+    prescan = without_limit(Stream(PRESCAN.header, lines + PRESCAN.messages), "receiverChannels")
+    assert_same(calibrated(prescan), calibrated(PRESCAN))
+
+
+def test_a_doubled_readout_in_an_undoubled_field_of_view_gets_a_warning(caplog):
+    calibrated(PRESCAN)
+    assert not caplog.text
+    calibrated(with_size(PRESCAN, "encodedSpace", "fieldOfView_mm", "x", 216))
+    assert "double encodedSpace's fieldOfView_mm" in caplog.text

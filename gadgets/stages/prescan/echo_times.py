@@ -1,11 +1,15 @@
 """A prescan's echo times, from its header or the setting."""
 
+import logging
+
 import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.prescan.lines import Lines
 from nfsense_core.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _LAST_ECHO_MS = (0.2, 500.0)  # below this range the header has seconds, and above it microseconds
 _LAST_ECHO_SET_MS = (0.05, 1000.0)  # the setting is trusted further
@@ -27,6 +31,10 @@ def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, 
         times = np.array(given)
     elif len(given) > contrasts[-1] and not settings.echo_times_ms:
         times = np.array(given)[contrasts]  # converters list unused times, or those of the scan as well
+        if (np.diff(times) < 0).any():
+            raise InputError(f"{quoted}, and it is unclear which are its {len(contrasts)} echoes'. {_REMEDY}")
+        if len(header.encodings) > 1 and np.count_nonzero(given) > len(contrasts):
+            log.warning("%s. Its echoes were taken as %s ms; if not, set echo_times_ms.", quoted, times.tolist())
     else:
         raise InputError(f"{quoted}, but the prescan has {len(contrasts)} echoes. {_REMEDY}")
     if len(np.unique(times)) < len(times) or times.min() < 0:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from gadgets.mrd.header import Encoding
 from gadgets.settings import Settings
 from gadgets.stages.geometry import fov_m
 from gadgets.stages.prescan.lines import Lines, Slab
@@ -16,6 +17,8 @@ from nfsense_core.grid import Grid
 log = logging.getLogger(__name__)
 
 _FAR_FROM_CENTRE = 4  # samples or lines
+_PEAK_REACH = 4  # samples or lines
+_FLAT, _PEAKED = 1.6, 5.0  # the power near the peak, over the mean: 1 ± 0.11 for noise
 _TAPER = 0.5  # of the way from the centre to an edge of k-space that was cut off
 
 
@@ -27,6 +30,7 @@ class Transform:
         self._threads = settings.resources.threads
         spacing = next(iter(lines.slabs.values())).grid.spacing_m
         wanted = np.divide(fov_m(lines.encoding.recon, settings), spacing)
+        _warn_of_hidden_oversampling(lines.encoding)
         through, _, across = (min(size, math.ceil(fit - 0.01)) for size, fit in zip(lines.shape, wanted, strict=True))
         self.shape = (max(through, 1), lines.shape[1], max(across, min(4, lines.shape[2])))
         self._crops = [
@@ -63,26 +67,58 @@ class Transform:
         return images
 
 
+def drop_spoilt_slabs(lines: Lines) -> None:
+    """Take out the slices or slabs that have samples which are not finite."""
+    spoilt = [
+        number
+        for number, slab in sorted(lines.slabs.items())
+        if not all(np.isfinite(plane.view(np.float32)).all() for echo in slab.echoes.values() for plane in echo.samples)
+    ]
+    if len(spoilt) == len(lines.slabs):
+        raise InputError("The prescan has samples that are not finite. Export or acquire it again.")
+    if spoilt:
+        log.warning("Slices %s of the prescan have samples that are not finite, and give no maps.", spoilt)
+    for number in spoilt:
+        del lines.slabs[number]
+
+
 def channel_power(lines: Lines, first_contrast: int) -> np.ndarray:
-    """Each coil's mean squared sample in the first echo: (coil,). Also checks the samples, and where the echo peaks."""
-    profiles = [np.zeros(size) for size in (*lines.shape[:2], lines.coils, lines.shape[2])]
-    for number, slab in lines.slabs.items():
-        for contrast, echo in slab.echoes.items():
-            if not all(np.isfinite(plane.view(np.float32)).all() for plane in echo.samples):
-                raise InputError(
-                    f"Echo {contrast} of the prescan's slice {number} has samples that are not finite. "
-                    "Export or acquire the prescan again."
-                )
+    """Each coil's mean squared sample in the first echo, or zero if it has only noise: (coil,)."""
+    power = np.zeros((lines.shape[1], lines.coils, lines.shape[2]))
+    by_partition = np.zeros(lines.shape[0])
+    for slab in lines.slabs.values():
         for partition, plane in enumerate(slab.echoes[first_contrast].samples):
-            power = np.square(abs(plane), dtype=np.float64)
-            profiles[0][partition] += power.sum()
-            for profile, others in zip(profiles[1:], ((1, 2), (0, 2), (0, 1)), strict=True):
-                profile += power.sum(axis=others)
-    for name, profile in zip(("partitions", "lines", "samples"), (*profiles[:2], profiles[3]), strict=True):
+            squares = np.square(abs(plane), dtype=np.float64)
+            by_partition[partition] += squares.sum()
+            power += squares
+    profiles = {"partitions": by_partition, "lines": power.sum(axis=(1, 2)), "samples": power.sum(axis=(0, 1))}
+    for name, profile in profiles.items():
         offset = int(profile.argmax()) - len(profile) // 2
         if profile.any() and abs(offset) > _FAR_FROM_CENTRE:
             log.warning("The prescan's echo peaks %+d %s from the declared centre of k-space.", offset, name)
-    return profiles[2] / (len(lines.slabs) * math.prod(lines.shape))
+    silent = _only_noise(power, int(profiles["lines"].argmax()), int(profiles["samples"].argmax()))
+    return np.where(silent, 0, power.mean(axis=(0, 2))) / (len(lines.slabs) * lines.shape[0])
+
+
+def _only_noise(power: np.ndarray, line: int, sample: int) -> np.ndarray:
+    """Which coils' `power` (line, coil, sample) is flat, although that of others peaks at `line` and `sample`."""
+    rows, columns = (slice(max(peak - _PEAK_REACH, 0), peak + _PEAK_REACH + 1) for peak in (line, sample))
+    near, overall = (
+        part.sum(axis=(0, 2)) / np.maximum(np.count_nonzero(part, axis=(0, 2)), 1)
+        for part in (power[rows, :, columns], power)
+    )
+    return (near < _FLAT * overall) & (near > _PEAKED * overall).any()
+
+
+def _warn_of_hidden_oversampling(encoding: Encoding) -> None:
+    encoded, recon = encoding.encoded, encoding.recon
+    doubled = [more == 2 * fewer for more, fewer in zip(encoded.matrix[:2], recon.matrix[:2], strict=True)]
+    if doubled == [True, False] and math.isclose(encoded.fov_mm[0], recon.fov_mm[0], rel_tol=0.01):
+        log.warning(
+            "The prescan's encodedSpace has twice the readout samples of its reconSpace, in the same %g mm. If the "
+            "readout is oversampled, the maps are wrong: double encodedSpace's fieldOfView_mm x in the header.",
+            encoded.fov_mm[0],
+        )
 
 
 def _centring(size: int, phase_sign: int) -> np.ndarray:

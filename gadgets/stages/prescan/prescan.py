@@ -1,18 +1,19 @@
 """Collects the lines of a prescan and calibrates from them."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
 from gadgets.calibration import Calibration, Exam
 from gadgets.mrd.header import Encoding, Header
-from gadgets.mrd.messages import Acquisition
+from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.settings import Settings
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan.echo_times import echo_times_s
 from gadgets.stages.prescan.estimation import Estimation
-from gadgets.stages.prescan.images import Transform, channel_power
+from gadgets.stages.prescan.images import Transform, channel_power, drop_spoilt_slabs
 from gadgets.stages.prescan.lines import Budget, Lines
 from gadgets.stages.prescan.sampling import usable_lines
 from gadgets.stages.prescan.stacks import groups_of
@@ -21,6 +22,7 @@ from nfsense_core.maps.workflow import Channels, working_bytes
 
 log = logging.getLogger(__name__)
 
+_BODY_COIL_CHANNELS = 2
 _WARNINGS = {
     "surplus lines": "%d lines of the prescan lie beyond its encoded matrix and were dropped.",
     "later series": "%d lines of the prescan belong to a later repetition, phase or set, and were not used.",
@@ -34,13 +36,20 @@ def is_prescan(header: Header, first_acquisition: Acquisition) -> bool:
     encoding = header.encoding(first_acquisition.head.encoding_space_ref)
     contrasts = encoding.limits.get("contrast")
     echoes = contrasts.count if contrasts else len(header.echo_times_ms)
-    return encoding.trajectory == "cartesian" and echoes > 1
+    set_apart = len(header.encodings) > 1 and first_acquisition.has(Flag.CALIBRATION)
+    return echoes > 1 and (
+        encoding.trajectory == "cartesian" or (set_apart and _is_cartesian(encoding, first_acquisition))
+    )
+
+
+def _is_cartesian(encoding: Encoding, line: Acquisition) -> bool:
+    """Converters of generic sequences write `other`, or nothing, for Cartesian lines too."""
+    plain = line.traj.shape[1] == 0 and line.data.shape[1] <= 2 * encoding.encoded.matrix[0]
+    return encoding.trajectory == "cartesian" or (encoding.trajectory in ("", "other") and plain)
 
 
 def _check_cartesian(encoding: Encoding, line: Acquisition) -> None:
-    """Converters of generic sequences write `other`, or nothing, for Cartesian lines too."""
-    plain = line.traj.shape[1] == 0 and line.data.shape[1] <= 2 * encoding.encoded.matrix[0]
-    if encoding.trajectory != "cartesian" and not (encoding.trajectory in ("", "other") and plain):
+    if not _is_cartesian(encoding, line):
         raise InputError(
             f"The prescan is not Cartesian: its trajectory is {encoding.trajectory[:40]!r}. Give a multi-echo "
             "gradient-echo scan as the prescan, and the spiral or EPI as the scan."
@@ -57,9 +66,11 @@ class Prescan:
         # By encoding space and channel count. Only the end shows which of them is the prescan proper.
         self._sets: dict[tuple[int, int], Lines] = {}
         self._faults: dict[tuple[int, int], InputError] = {}
+        self._offered: Counter[tuple[int, int]] = Counter()
 
     def add(self, acquisition: Acquisition) -> None:
         key = space, channels = acquisition.head.encoding_space_ref, len(acquisition.data)
+        self._offered[key] += 1
         if key in self._faults:
             return
         if key not in self._sets:
@@ -78,7 +89,7 @@ class Prescan:
         wanted = self._header.receiver_channels
         return any(
             # Without a count in the header, two channels may be a body coil's, with the array still to come.
-            lines.complete and (lines.coils == wanted if wanted else lines.coils > 2)
+            lines.complete and (lines.coils == wanted if wanted else lines.coils > _BODY_COIL_CHANNELS)
             for lines in self._sets.values()
         )
 
@@ -91,7 +102,9 @@ class Prescan:
         lines, settings = self._take_lines(), self._settings
         times = echo_times_s(self._header, lines, settings)
         transform = Transform(lines, usable_lines(lines, list(times)), self._phase_sign, settings)
-        groups = groups_of({number: transform.grid(slab) for number, slab in lines.slabs.items()})
+        grids = {number: transform.grid(slab) for number, slab in lines.slabs.items()}
+        drop_spoilt_slabs(lines)
+        groups = groups_of(grids, lines.slabs)
         # The samples are freed before the maps are smoothed, so each has the whole budget.
         self._budget.check(max(working_bytes(group.grid, lines.coils, len(times)) for group in groups))
         covariance = self._noise.covariance(lines.coils)
@@ -117,14 +130,19 @@ class Prescan:
         )
 
     def _take_lines(self) -> Lines:
-        """The set with the header's channel count, else with the most channels; then that with the most echoes."""
+        """The set with the header's channel count, else an array's; then a multi-echo one; then the largest."""
         sets, self._sets = self._sets, {}
         if not sets:
             raise InputError("The prescan has no Cartesian lines. Give a multi-echo gradient-echo scan.")
 
-        def rank(key: tuple[int, int]) -> tuple[bool, int, int]:
+        def rank(key: tuple[int, int]) -> tuple[bool, bool, bool, int]:
             echoes = [sets[key].declared("contrast"), *(len(slab.echoes) for slab in sets[key].slabs.values())]
-            return key[1] == self._header.receiver_channels, key[1], max(echoes)
+            return (
+                key[1] == self._header.receiver_channels,
+                key[1] > _BODY_COIL_CHANNELS,
+                max(echoes) > 1,
+                self._offered[key],
+            )
 
         key = max(sets, key=rank)
         if key in self._faults:

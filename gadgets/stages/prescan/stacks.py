@@ -1,5 +1,7 @@
 """Slices ordered by position into stacks, whatever their counters say."""
 
+import itertools
+from collections.abc import Container
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,8 +73,8 @@ class Group:
         return Grid((count, *first.shape[1:]), (step, *first.spacing_m[1:]), as_vector(centre), first.axes)
 
 
-def groups_of(grids: dict[int, Grid]) -> list[Group]:
-    """Sort the grids of slices or slabs, given by `idx.slice`."""
+def groups_of(grids: dict[int, Grid], usable: Container[int]) -> list[Group]:
+    """Sort the grids of slices or slabs, given by `idx.slice`. No group reaches across one that is not `usable`."""
     piles: list[list[int]] = []
     for number, grid in sorted(grids.items()):
         pile = next((pile for pile in piles if _is_above(grid, grids[pile[0]])), None)
@@ -89,7 +91,8 @@ def groups_of(grids: dict[int, Grid]) -> list[Group]:
                 f"Slices {numbers[index]} and {numbers[index + 1]} of the prescan have the same position. "
                 "Write each slice's own position into its acquisitions."
             )
-        groups.append(Group(numbers, tuple(grids[number] for number in numbers)))
+        runs = [tuple(run) for kept, run in itertools.groupby(numbers, usable.__contains__) if kept]
+        groups += [Group(run, tuple(grids[number] for number in run)) for run in runs]
     return groups
 
 
