@@ -38,6 +38,10 @@ class Description:
     def has(self, name: str) -> bool:
         return self._find(name) is not None
 
+    def first(self, *names: str) -> str:
+        """The first of `names` that the file has; the very first, for the refusal, if it has none."""
+        return next(filter(self.has, names), names[0])
+
     def text(self, name: str) -> str:
         value = self._find(name)
         value = int(value) if isinstance(value, float) and value.is_integer() else value

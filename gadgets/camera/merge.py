@@ -1,5 +1,6 @@
 """A scan's header and messages, with a camera's recordings as field waveforms."""
 
+import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -106,8 +107,9 @@ def _first_sample_s(camera: CameraScan, header: Header, settings: Settings) -> f
     """The time of a recording's first sample, from its readout's first."""
     if settings.trigger_to_adc_us is not None:
         return camera.delay_s - settings.trigger_to_adc_us * 1e-6
-    for name, unit_s in _TRIGGER_DELAYS_S.items():
-        if (delay := header.parameters.number(name)) is not None:
+    places = [header.parameters, *(encoding.description for encoding in header.encodings)]
+    for (name, unit_s), place in itertools.product(_TRIGGER_DELAYS_S.items(), places):
+        if (delay := place.number(name)) is not None:
             return camera.delay_s - delay * unit_s
     entry = field_entry(header)
     if entry and (first_sample_us := entry.parameters.number("firstSample_us")) is not None:

@@ -1,6 +1,7 @@
 """A Skope scan, as the channels and header parameters of one kind of field waveform."""
 
 import logging
+import re
 from abc import ABC, abstractmethod
 from pathlib import Path
 
@@ -21,7 +22,7 @@ WaveformParameters = dict[str, int | float | str]
 
 _PROCESSING = "scanDef.processingParameters"
 _SYNC_DYNAMICS = "scanDef.sequenceParameters.nrSyncDynamics"
-_BASES = ("", "sphericalharmonics", "sphericalharmonicsandsecondordersymmetricgradientconcomitant")
+_USUAL_BASIS = re.compile(r"\d*|(?!.*asymmetric).*(spherical|solid).?harmonic.*", re.IGNORECASE)
 _TROUBLES = ("streamingTimeouts", "inconsistentTriggers", "acquisitionError")
 _QUIET_SAMPLES = 20  # at the start of a recording, before any gradient
 
@@ -32,9 +33,11 @@ class CameraScan(ABC):
     def __init__(self, description: Description, files: dict[str, Path], suffix: str) -> None:
         block = f"scanDef.data.{'k' if suffix == '.kspha' else suffix[1:]}"
         self.description = description
-        self.step_s = description.number(f"{block}.dt", 1e-9, 1e-2)
-        self.delay_s = description.number(f"{block}.delay", -1, 100)  # from the trigger to the first sample
-        self.stored = description.flags(f"{block}.channels")
+        # The kinds of data share one clock and one set of probes, so a description may give those only once.
+        dt, delay = (description.first(f"{block}.{name}", f"scanDef.data.k.{name}") for name in ("dt", "delay"))
+        self.step_s = description.number(dt, 1e-9, 1e-2)
+        self.delay_s = description.number(delay, -1, 100)  # from the trigger to the first sample
+        self.stored = self._stored(block)
         if not self.stored.any():
             raise description.wrong(f"{block}.channels", "true for the channels that are stored")
         self.table = Table(files[suffix], description.count(f"{block}.nrInterleaveSamples", 2), int(self.stored.sum()))
@@ -47,6 +50,10 @@ class CameraScan(ABC):
     def end_s(self) -> float:
         """The time of a recording's last sample, from its trigger."""
         return self.delay_s + (self.table.samples - 1) * self.step_s
+
+    def _stored(self, block: str) -> np.ndarray:
+        """Which of the camera's channels the file holds."""
+        return self.description.flags(f"{block}.channels")
 
     @abstractmethod
     def parameters(self) -> WaveformParameters:
@@ -62,11 +69,14 @@ class TermScan(CameraScan):
 
     def __init__(self, description: Description, files: dict[str, Path], suffix: str) -> None:
         super().__init__(description, files, suffix)
-        if description.text(f"{_PROCESSING}.basisID").lower() not in _BASES or self.stored[HARMONICS:].any():
+        basis = description.text(f"{_PROCESSING}.basisID")
+        if not _USUAL_BASIS.fullmatch(basis) or self.stored[HARMONICS:].any():
             raise InputError(
-                f"The terms of {self.table.path} are in the basis {description.text(f'{_PROCESSING}.basisID')!r}, not "
-                "in harmonics up to the third order with a symmetric coil's concomitant terms. Name the .raw or .phase."
+                f"The terms of {self.table.path} are in the basis {basis!r}, not in harmonics up to the third order "
+                "with a symmetric coil's concomitant terms. Name the .raw or .phase."
             )
+        if basis.isdecimal():
+            log.warning("%s gives its basis as the number %s; taking it for harmonics.", description.path, basis)
         self.terms = np.flatnonzero(self.stored).tolist()
         self._concomitant: Table | None = None
         corrected = description.flag("scanDef.processingTasks.trajectory.kConcomitantCorrection")
@@ -122,6 +132,12 @@ class ProbeScan(CameraScan):
     def parameters(self) -> WaveformParameters:
         positions = _listed(self.probes.positions_m)
         return {"probeGamma_Hz_per_T": self.probes.gamma_hz_per_t, "probePositions_m": positions}
+
+    def _stored(self, block: str) -> np.ndarray:
+        name = self.description.first(f"{block}.channels", "scanDef.data.phase.channels")
+        if self.description.has(name):
+            return self.description.flags(name)
+        return np.ones(len(self.description.array(f"{_PROCESSING}.positions")), bool)  # the file's size must confirm it
 
     def _by_channel(self, name: str, values: np.ndarray) -> np.ndarray:
         if len(values) != len(self.stored):

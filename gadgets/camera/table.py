@@ -11,6 +11,7 @@ from gadgets.mrd.files import open_input
 from nfsense_core.errors import InputError
 
 _VALUE_BYTES = 8  # a float64, or a pair of int32
+_MOST_INTERLEAVES = 10**6
 _LARGEST = 1e100  # no term or phase comes near it or its inverse, but bytes in another order do
 
 
@@ -58,8 +59,10 @@ class Table:
 
 def _acquired(description: Description) -> list[int]:
     """The counts of recordings that the description allows, the likeliest first. A last dynamic may be incomplete."""
-    interleaves = description.count("scanDef.sequenceParameters.nrInterleaves", 1)
+    interleaves = description.count("scanDef.sequenceParameters.nrInterleaves", 1, _MOST_INTERLEAVES)
     whole = description.count("acquisitionResults.acquiredDynamics") * interleaves
     name = "acquisitionResults.acquiredInterleaves"
-    total = description.count(name) if description.has(name) else whole
+    if not description.has(name):
+        return [whole, *range(max(1, whole - interleaves + 1), whole + interleaves)]
+    total = description.count(name)
     return [total, whole] if abs(total - whole) < interleaves else [whole]

@@ -222,3 +222,31 @@ def test_an_off_centre_scan_is_not_taken_for_granted(tmp_path, merged, caplog):
     with pytest.raises(InputError, match="fov_shift=read,phase"):
         merged(converted, camera)
     assert error_rad(merged(converted, camera, fov_shift="off"), exam) < 1e-9
+
+
+@pytest.mark.parametrize("fields", ["probe_phases", "probe_signals"])
+def test_timing_and_probes_may_be_described_only_once(fields, tmp_path, merged):
+    exam = small(fields=fields)
+    camera = write_skope(tmp_path, exam)
+    for kind in ("raw", "phase"):
+        edit(camera, f"scanDef.data.{kind}", {"nrInterleaveSamples": recordings_of(exam.scan()).shape[1]})
+    assert error_rad(merged(unmonitored(exam), camera), exam) < 2e-4
+
+
+@pytest.mark.parametrize("dynamics", [1, 2])
+def test_an_incomplete_last_dynamic_needs_no_count_of_its_own(dynamics, tmp_path, merged):
+    exam = small(slices=2, shots=2)
+    camera = write_skope(tmp_path, exam, interleaves=3)
+    edit(camera, "acquisitionResults", {"acquiredDynamics": dynamics})
+    assert error_rad(merged(unmonitored(exam), camera), exam) < 1e-9
+
+
+def test_harmonics_go_by_several_names_but_an_asymmetric_coil_is_refused(tmp_path, merged):
+    exam = small()
+    camera = write_skope(tmp_path, exam)
+    for name in ("Spherical_Harmonics", 0):
+        edit(camera, f"{PROCESSING}.basisID", name)
+        assert error_rad(merged(unmonitored(exam), camera), exam) < 1e-9
+    edit(camera, f"{PROCESSING}.basisID", "sphericalHarmonicsAndAsymmetricGradientConcomitant")
+    with pytest.raises(InputError, match="in the basis"):
+        merged(unmonitored(exam), camera)
