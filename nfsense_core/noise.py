@@ -1,8 +1,11 @@
 """Coil noise: its covariance, and the matrix that whitens it."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
+
+log = logging.getLogger(__name__)
 
 _DEAD_POWER = 1e-6  # of the median channel's
 _LEAST_EIGENVALUE = 1e-6  # of the correlation matrix; below it, channels are copies of each other
@@ -27,6 +30,11 @@ class Whitening:
         rows = (vectors[:, kept] / np.sqrt(values[kept])).conj().T / deviation
         if kept.all():
             rows = vectors @ rows  # the symmetric root leaves each channel recognisable
+        else:
+            log.warning(
+                "The noise scans of %d channels are copies or sums of only %d, so only that many are used.",
+                *(len(kept), kept.sum()),
+            )
         density = float(np.exp(np.log(power[alive]).mean()))
         matrix = np.zeros((len(rows), len(power)), np.complex64)
         matrix[:, alive] = rows * np.sqrt(density)

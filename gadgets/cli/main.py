@@ -29,7 +29,9 @@ def nfsense() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that temporary files are removed
+    for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(ending) != signal.SIG_IGN:  # as under nohup
+            signal.signal(ending, lambda number, _: sys.exit(128 + number))  # so that temporary files are removed
     try:
         with ConsoleHandler.installed():
             return nfsense.main(arguments, "nfsense", standalone_mode=False) or 0

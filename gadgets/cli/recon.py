@@ -12,7 +12,7 @@ from gadgets.cli.outputs import camera_files, files_read, with_report
 from gadgets.cli.progress import Progress
 from gadgets.cli.scheduler import with_solvers
 from gadgets.hosts.monitored import open_scan
-from gadgets.hosts.replay import Outcome, replay, with_named_maps
+from gadgets.hosts.replay import Outcome, replay, with_late_readouts, with_named_maps
 from gadgets.output import open_output
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
@@ -44,23 +44,27 @@ def command(
 ) -> None:
     """Reconstruct a scan."""
     inputs = files_read(settings, scan, prescan, maps, *camera_files(camera))
-    # The images are in place before the report is drawn, so they survive a report that cannot be written.
-    with (
-        Progress() as progress,
-        open_report(report, progress, settings, inputs, output) as record,
-        open_scan(scan, camera, settings) as raw,
-        open_output(output, raw.header, settings, inputs) as add,
-    ):
-        progress.images = expected_images(raw.header)
-        site = with_named_maps(Site(observer=record or progress, solvers=solvers), prescan, maps, settings)
-        if record and maps and isinstance(site.maps, Calibration):
-            record.describe(site.maps)
-        outcome = replay(raw, settings, site, add)
-        for failure in outcome.failures:
-            add(failure)
-        if record:
-            record.header, record.failures = raw.header, outcome.failures
-    _raise_failures(outcome)
+
+    def run(settings: Settings) -> Outcome:
+        # The images are in place before the report is drawn, so they survive a report that cannot be written.
+        with (
+            Progress() as progress,
+            open_report(report, progress, settings, inputs, output) as record,
+            open_scan(scan, camera, settings) as raw,
+            open_output(output, raw.header, settings, inputs) as add,
+        ):
+            progress.images = expected_images(raw.header)
+            site = with_named_maps(Site(observer=record or progress, solvers=solvers), prescan, maps, settings)
+            if record and maps and isinstance(site.maps, Calibration):
+                record.describe(site.maps)
+            outcome = replay(raw, settings, site, add)
+            for failure in outcome.failures:
+                add(failure)
+            if record:
+                record.header, record.failures = raw.header, outcome.failures
+        return outcome
+
+    _raise_failures(with_late_readouts(run, settings, scan, prescan))
 
 
 def _raise_failures(outcome: Outcome) -> None:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from gadgets.camera.names import is_camera_path
 from gadgets.camera.skope import open_camera
 from gadgets.camera.summary import camera_facts
 from gadgets.hosts.monitored import open_scan
-from gadgets.hosts.replay import calibrate_file, is_maps_file, open_data, read_maps
+from gadgets.hosts.replay import calibrate_file, is_maps_file, open_data, read_maps, with_late_readouts
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
@@ -69,7 +70,8 @@ def inspect_file(path: Path, settings: Settings, observer: Observer, camera: Pat
         found.attempt(lambda: found.read_as.extend(_calibration_facts(calibrate_file(path, settings, observer))))
     if census.imaging:
         found.obstacles += [] if camera else census.obstacles()
-        found.attempt(lambda: _read_scan(path, camera, settings, census.imaging.most_common(1)[0][0], found))
+        read = partial(_read_scan, path, camera, census.imaging.most_common(1)[0][0], found, len(found.read_as))
+        found.attempt(lambda: with_late_readouts(read, settings, path))
     elif not census.calibration_lines:
         found.obstacles.append(NO_DATA)
     found.obstacles = list(dict.fromkeys(found.obstacles))
@@ -119,7 +121,8 @@ class _Census:
         return "Other acquisitions", shape
 
 
-def _read_scan(path: Path, camera: Path | None, settings: Settings, coils: int, found: Inspection) -> None:
+def _read_scan(path: Path, camera: Path | None, coils: int, found: Inspection, known: int, settings: Settings) -> None:
+    del found.read_as[known:]  # what an earlier start has added
     with open_scan(path, camera, settings) as file:
         header, source = file.header, term_source(file.header, settings)
         sign = settings.phase_sign or header.declared_phase_sign or header.vendor_phase_sign

@@ -1,9 +1,11 @@
 """The chain on files."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeVar
 
 from gadgets.calibration import Calibration, is_calibration_file, load_calibration
 from gadgets.calibration.foreign import ForeignMaps, load_foreign_maps
@@ -12,10 +14,14 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.chain import run_calibration, run_chain
 from gadgets.stages.failure import Failure
+from gadgets.stages.gather.groups import LateReadoutError
 from gadgets.stages.site import Observer, Site
 from nfsense_core.errors import InputError
 
+log = logging.getLogger(__name__)
+
 _ZIP_MAGIC = b"PK"
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -57,6 +63,20 @@ def with_named_maps(site: Site, prescan: Path | None, maps: Path | None, setting
     if prescan is not None:
         return replace(site, maps=calibrate_file(prescan, settings, site.observer))
     return site if maps is None else replace(site, maps=read_maps(maps, settings))
+
+
+def with_late_readouts(run: Callable[[Settings], Result], settings: Settings, *sources: Path | None) -> Result:
+    """Start `run` over, waiting for the end of the scan, if an image proves to have been made too early."""
+    try:
+        return run(settings)
+    except LateReadoutError:
+        if not all(source.is_file() for source in sources if source):
+            raise  # a pipe cannot be read again
+    log.warning(
+        "Readouts follow the end that encodingLimits or the last-in-slice flag gives their image. "
+        "Starting over with wait_for_close=true."
+    )
+    return run(replace(settings, wait_for_close=True))
 
 
 def replay(scan: RawFile, settings: Settings, site: Site, add: Callable[[ismrmrd.Image], None]) -> Outcome:

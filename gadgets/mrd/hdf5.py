@@ -76,7 +76,7 @@ class Hdf5Reader:
         names = [name for name in self._file if _holds(_member(self._file, name), "xml")]
         if not names:
             raise InputError(f"{self._path} is an HDF5 file with no ISMRMRD header. Convert the scan to ISMRMRD.")
-        name = wanted or (names[0] if len(names) == 1 else _USUAL_GROUP)
+        name = names[0] if len(names) == 1 else wanted or _USUAL_GROUP  # one setting serves scan and prescan
         if name not in names:
             raise InputError(f"{self._path} holds the groups {names[:20]}. Set hdf5_group to one of them.")
         return self._file[name]

@@ -35,8 +35,10 @@ class ScanSettings:
         "What to do with lines or readouts that repeat with the same counters. A prescan's are averaged either way.",
     )
     wait_for_close: bool = setting(
-        False, "Make images only when the stream closes, for data whose limits and last-in-slice flags are wrong."
+        False,
+        "Make images only when the stream closes, for data whose limits and last-in-slice flags are wrong. "
+        "`recon` does so by itself for a file that needs it.",
     )
     hdf5_group: str | None = setting(
-        None, "The group to read in an HDF5 file. `auto` is the only one, or `dataset`.", operator_only=True
+        None, "The group to read in an HDF5 file that has several. `auto` is `dataset`.", operator_only=True
     )

@@ -1,5 +1,7 @@
 """The grid that a header and an acquisition describe together."""
 
+import math
+
 import numpy as np
 
 from gadgets.mrd.header import Space
@@ -7,6 +9,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid, Vector, as_vector
+from nfsense_core.resources import GIGABYTE
 
 _SMALLEST_FOV_MM = 2.0
 _LARGEST_FOV_MM = 5000.0
@@ -33,9 +36,21 @@ def grid_of(space: Space, head: ismrmrd.AcquisitionHeader, settings: Settings) -
     """`space` placed where an acquisition says, in patient coordinates."""
     across, down, through = space.matrix
     shape = (through, down, across)
+    _check_room(shape, head.active_channels, settings.resources.memory_bytes)
     return Grid(
         shape,
         as_vector(np.divide(fov_m(space, settings), shape)),
         as_vector(np.array(head.position) * 1e-3),
         (as_vector(head.slice_dir), as_vector(head.phase_dir), as_vector(head.read_dir)),
     )
+
+
+def _check_room(shape: tuple[int, int, int], channels: int, budget_bytes: int) -> None:
+    """A matrix and a channel count can each be within their limit, and together exceed any machine."""
+    needed_bytes = math.prod(shape) * channels * np.dtype(np.complex64).itemsize
+    if needed_bytes > budget_bytes:
+        raise InputError(
+            f"The maps of {' x '.join(map(str, shape[::-1]))} voxels and {channels} channels take "
+            f"{needed_bytes / GIGABYTE:.3g} GB, above the memory budget of {budget_bytes / GIGABYTE:.3g} GB. "
+            "Check the header's matrix, or raise memory_gb."
+        )

@@ -39,6 +39,10 @@ def assert_needs(exam, scan, **setting):
     assert_as_clean(exam, scan, **setting)
 
 
+def by_value(bits):
+    return bits.view(np.float32).astype(np.int32).view(np.uint32)
+
+
 def failures_of(exam, scan):
     results = results_of(scan, calibration_of(exam))
     return {result.frame.head.idx.slice: result.reason for result in results if isinstance(result, Failure)}, results
@@ -102,10 +106,10 @@ def test_without_noise_scans_it_goes_on_and_says_so(caplog):
 
 
 def test_no_patient_position_is_refused_only_where_it_matters(caplog):
-    plain, measured = exam_of(**OBLIQUE, fields="plain", patient_position="FFDL"), exam_of(**OBLIQUE)
+    plain, measured = exam_of(**OBLIQUE, fields="plain", patient_position="FFDL", slices=2), exam_of(**OBLIQUE)
     position = "<patientPosition>.*</patientPosition>"
     assert_as_clean(plain, with_header(plain.scan(), position, ""))
-    assert "taking HFS" in caplog.text
+    assert caplog.text.count("taking HFS") == 1
     assert_needs(measured, with_header(measured.scan(), position, ""), patient_position="HFS")
 
 
@@ -115,17 +119,82 @@ def test_a_field_of_view_in_metres_needs_a_setting():
     assert_needs(exam, with_header(exam.scan(), "<fieldOfView_mm>.*?</fieldOfView_mm>", metres), fov_unit="m")
 
 
-def test_a_missing_dwell_time_needs_a_setting():
+@pytest.mark.parametrize("factor", [0, 1e-6, 1e-3, 1e3])
+def test_a_dwell_time_that_is_missing_or_in_another_unit_needs_a_setting(factor):
     exam = exam_of()
-    scan = with_readouts(exam.scan(), lambda a: changed(a, sample_time_us=0))
+    scan = with_readouts(exam.scan(), lambda a: changed(a, sample_time_us=factor * a.head.sample_time_us))
     assert_needs(exam, scan, dwell_us=exam.times[1] * 1e6)
 
 
-def test_epi_lines_without_an_echo_spacing_need_a_setting():
+@pytest.mark.parametrize("factor", [0, 1e-3, 0.7, 1e3])
+def test_epi_lines_with_no_echo_spacing_or_an_impossible_one_need_a_setting(factor):
     exam = exam_of(trajectory="epi-lines")
-    samples = next(filter(is_readout, exam.scan().messages)).head.number_of_samples
-    scan = with_header(exam.scan(), "<echo_spacing>.*</echo_spacing>", "")
-    assert_needs(exam, scan, echo_spacing_ms=exam.times[samples] * 1e3)
+    spacing_ms = exam.times[next(filter(is_readout, exam.scan().messages)).head.number_of_samples] * 1e3
+    scan = with_header(exam.scan(), "(?<=<echo_spacing>)[^<]*", str(factor * spacing_ms))
+    assert_needs(exam, scan, echo_spacing_ms=spacing_ms)
+
+
+def test_epi_lines_stay_one_readout_under_a_rounded_echo_spacing():
+    exam = exam_of(trajectory="epi-lines", fields="described")
+    line_ms = next(filter(is_readout, exam.scan().messages)).head.number_of_samples * exam.times[1] * 1e3
+    rounded, exact = (images_of(exam, echo_spacing_ms=factor * line_ms) for factor in (0.9995, 1))
+    assert difference(rounded, exact) < SAME
+
+
+@pytest.mark.parametrize("gap_us", [0.0, 200.0])
+def test_the_segment_counter_may_run_on_from_shot_to_shot(gap_us, caplog):
+    exam = exam_of(shots=2, pieces=2, piece_gap_us=gap_us)
+    scan = with_readouts(
+        exam.scan(), lambda a: changed(a, idx={"segment": a.head.idx.segment + 2 * a.head.idx.kspace_encode_step_1})
+    )
+    assert_as_clean(exam, with_header(scan, r"(<segment>.*?<maximum>)1", r"\g<1>3"))
+    assert "part of their data" not in caplog.text
+
+
+@pytest.mark.parametrize("limits", [True, False])
+def test_a_lost_shot_is_told_of(limits, caplog):
+    exam = exam_of(slices=2, shots=3)
+    scan = exam.scan() if limits else with_header(exam.scan(), "<encodingLimits>.*</encodingLimits>", "")
+    images_of(exam, scan)
+    assert "part of their data" not in caplog.text
+    images_of(exam, with_readouts(scan, lambda a: a if a.head.idx.slice or a.head.idx.kspace_encode_step_1 else None))
+    assert "1 image(s) are made from part of their data; slice 0 has 2 of 3" in caplog.text
+
+
+def test_a_lost_slice_is_told_of(caplog):
+    exam = exam_of(slices=3)
+    images_of(exam, with_readouts(exam.scan(), lambda a: a if a.head.idx.slice else None))
+    assert "data for 2 of the 3 images" in caplog.text
+
+
+@pytest.mark.parametrize("fields", [{"fields": "plain"}, {"fields": "described"}, {"fov_shift_in_data": True}], ids=str)
+@pytest.mark.parametrize(("part", "reason"), [("data", "hold only zeros"), ("traj", "lacks field terms")])
+def test_a_shot_that_a_converter_left_at_zero_fails_its_image(fields, part, reason):
+    exam = exam_of(slices=2, shots=2, **fields)
+
+    def spoilt(a):
+        return a if a.head.idx.slice or a.head.idx.kspace_encode_step_1 else changed(a, **{part: 0 * getattr(a, part)})
+
+    failures, _ = failures_of(exam, with_readouts(exam.scan(), spoilt))
+    assert list(failures) == [0]
+    assert reason in failures[0]
+
+
+def test_noise_scans_that_are_copies_of_one_channel_are_told_of(caplog):
+    exam = exam_of()
+    scan = exam.scan()
+    is_noise = [isinstance(m, Acquisition) and not is_readout(m) for m in scan.messages]
+    scan.messages[:] = [
+        changed(m, data=m.data[[0] * 6]) if n else m for m, n in zip(scan.messages, is_noise, strict=True)
+    ]
+    images_of(exam, scan)
+    assert "6 channels are copies or sums of only 1" in caplog.text
+
+
+def test_maps_that_would_exceed_the_memory_budget_are_refused_before_they_are_made():
+    exam, sizes = exam_of(), r"\1<matrixSize><x>4096</x><y>4096</y><z>8</z></matrixSize>"
+    with pytest.raises(InputError, match=r"4096 x 4096 x 8 voxels and 6 channels take 6\.44 GB.*memory_gb"):
+        images_of(exam, with_header(exam.scan(), r"(<reconSpace>)\s*<matrixSize>.*?</matrixSize>", sizes), memory_gb=2)
 
 
 def test_readouts_that_repeat_are_never_merged_in_silence():
@@ -247,6 +316,9 @@ def test_two_readouts_with_one_scan_counter_are_refused():
     [
         (lambda m: changed(m, data=m.data * np.nan) if is_readout(m) else m, "samples hold values that are not finite"),
         (lambda m: changed(m, position=(0, 0, 80)) if is_readout(m) else m, "cover"),
+        (lambda m: changed(m, position=(0, np.nan, 0)) if is_readout(m) else m, "position or orientation"),
+        (lambda m: changed(m, data=by_value(m.data)) if isinstance(m, Waveform) else m, "integers, not float32"),
+        (lambda m: changed(m, data=by_value(m.data << 1 >> 1)) if isinstance(m, Waveform) else m, "not float32"),
         (lambda m: changed(m, waveform_id=2000) if isinstance(m, Waveform) else m, "no field terms"),
         (lambda m: changed(m, data=m.data[:, :-99]) if isinstance(m, Waveform) else m, "Record for longer"),
         (lambda m: changed(m, data=m.data | 0x7FC00000) if isinstance(m, Waveform) else m, "not finite"),

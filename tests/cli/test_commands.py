@@ -61,6 +61,27 @@ def test_a_failed_image_leaves_the_others_and_a_status_of_1(nfsense):
     assert [image.slice for image in read_images("out.h5")] == [1]
 
 
+def test_a_file_whose_limits_leave_out_its_averages_is_read_again(nfsense):
+    exam = exam_of(fields="plain", slices=2)
+    exam.prescan().write("prescan.h5")
+    exam.scan().write("scan.h5")
+    nfsense(*RECON[:5], "once.h5", "--set", "iterations=8")
+    with_readouts(exam.scan(), lambda a: [a, changed(a, data=3 * a.data, idx={"average": 1})]).write("scan.h5")
+    result = nfsense(*RECON, "--set", "iterations=8")
+    assert (result.status, "Starting over" in result.err) == (0, True)
+    for twice, once in zip(read_images("out.h5"), read_images("once.h5"), strict=True):
+        np.testing.assert_allclose(twice.data, 2 * once.data, atol=0.01 * once.data.max())
+    assert "Readouts     2 an image" in nfsense("inspect", "scan.h5").out
+
+
+def test_a_named_group_does_not_bind_a_file_that_has_only_one(nfsense):
+    with h5py.File("scan.h5", "r+") as file:
+        file.move("dataset", "dataset_2")
+        file["dataset_1/xml"] = ["an adjustment"]
+    assert "hdf5_group" in nfsense(*RECON).last_error
+    assert nfsense(*RECON, "--set", "hdf5_group=dataset_2").status == 0
+
+
 def test_another_exams_prescan_gets_a_warning_that_names_nobody(nfsense):
     exam_of(**OBLIQUE, slices=2, matrix=(32, 28), study="Doe").prescan().write("prescan.h5")
     result = nfsense(*RECON)

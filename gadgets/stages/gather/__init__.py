@@ -42,6 +42,7 @@ def gather(
             )
     yield from waiting.admit(grouper.close())
     yield from waiting.close()
+    grouper.tally.warn()
 
 
 class _Waiting:

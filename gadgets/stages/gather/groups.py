@@ -1,6 +1,6 @@
 """Which acquisitions make one image, and when they are all in."""
 
-import logging
+import math
 from collections import Counter
 from dataclasses import replace
 
@@ -9,14 +9,18 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.settings import Settings
 from gadgets.stages.frame import IMAGE_COUNTERS, SHOT_COUNTERS, Frame, declared_count
+from gadgets.stages.gather.tally import Tally
 from nfsense_core.errors import InputError
-
-log = logging.getLogger(__name__)
 
 _INNER_COUNTERS = (*SHOT_COUNTERS, "segment")
 _LONGEST_LINE = 4  # samples per voxel along the read axis, with oversampling and ramps
+_ONE_LINE = 1.5  # echo spacings, or samples per voxel: less than this cannot hold two lines
 _LARGEST_COUNTER = 2**16 - 1
 Key = tuple[int, ...]
+
+
+class LateReadoutError(InputError):
+    """A readout came after its image had been given out. A source that can be read again may start over."""
 
 
 class Group:
@@ -38,14 +42,21 @@ class Group:
         self._expected *= segments if self._segments_count else 1
 
     @property
+    def is_short(self) -> bool:
+        """Whether its acquisitions are as short as a line."""
+        return self.frame.head.number_of_samples < _LONGEST_LINE * self.frame.encoding.recon.matrix[0]
+
+    @property
     def has_lines(self) -> bool:
         """Whether this is an EPI with one acquisition a line."""
         head, encoding = self.frame.head, self.frame.encoding
         if encoding.trajectory != "epi":
             return False
-        if self.spacing_s:
-            return head.number_of_samples * self.dwell_s <= self.spacing_s * (1 + 1e-4)
-        return head.number_of_samples < _LONGEST_LINE * encoding.recon.matrix[0]
+        if not self.spacing_s:
+            return self.is_short
+        # A line that outlasts a wrong spacing stays a line, and is refused. As a shot it would lose its B0 phase.
+        samples, across = head.number_of_samples, min(encoding.recon.matrix[0], encoding.encoded.matrix[0])
+        return samples * self.dwell_s < _ONE_LINE * self.spacing_s or samples < _ONE_LINE * across
 
     @property
     def counters(self) -> frozenset[int]:
@@ -58,11 +69,19 @@ class Group:
         return counts_shots and self._within_limits and len(self.acquisitions) >= self._expected
 
     @property
-    def shortfall(self) -> str | None:
-        """In words, if fewer acquisitions came than the limits and the acceleration promise."""
-        first, second = self.frame.encoding.acceleration
-        short = len(self.acquisitions) < self._expected // max(1, first * second)
-        return f"{len(self.acquisitions)} of the {self._expected} acquisitions declared" if short else None
+    def promised(self) -> int:
+        """How many acquisitions the limits and the acceleration promise at least."""
+        encoding = self.frame.encoding
+        spare = 1 if self._counts_partitions else declared_count(encoding, ("kspace_encode_step_2",))
+        shots = declared_count(encoding, SHOT_COUNTERS) // spare // math.prod(encoding.acceleration)
+        segments = declared_count(encoding, ("segment",)) if self._segments_count else 1
+        runs_on = len({key[-1] for key in self.acquisitions}) == len(self.acquisitions)  # from shot to shot
+        return max(shots, segments) if runs_on else shots * segments
+
+    @property
+    def _counts_partitions(self) -> bool:
+        """Some 2D files declare two partitions, and have one."""
+        return self.frame.is_volume or not (self.has_lines or self.frame.encoding.encoded.matrix[2] == 2)
 
     def add(self, key: Key, acquisition: Acquisition) -> None:
         self.acquisitions[key] = acquisition
@@ -91,7 +110,7 @@ class Group:
         self._flags_inner_loops |= any(
             declared_count(encoding, (name,)) > 1 and len({key[place] for key in self.acquisitions}) == 1
             for place, name in enumerate(SHOT_COUNTERS[:2])
-            if not (self.has_lines and place == 1)
+            if place == 0 or self._counts_partitions
         )
         return self._flags_inner_loops
 
@@ -99,6 +118,7 @@ class Group:
 class Grouper:
     def __init__(self, header: Header, settings: Settings) -> None:
         self.nbytes = 0
+        self.tally = Tally()
         self._header, self._settings = header, settings
         self._open: dict[Key, Group] = {}
         self._finished: dict[Key, frozenset[Key]] = {}
@@ -129,19 +149,15 @@ class Grouper:
         return due
 
     def close(self) -> list[Group]:
-        groups = [self._finish(image) for image in list(self._open)]
-        if short := [group for group in groups if group.shortfall]:
-            log.warning(
-                "%d image(s) are made from part of their data; %s has %s. Was the scan stopped early?",
-                *(len(short), short[0].frame, short[0].shortfall),
-            )
-        return groups
+        return [self._finish(image, at_close=True) for image in list(self._open)]
 
     def _frame(self, acquisition: Acquisition) -> Frame:
         return Frame(acquisition.head, self._header.encoding(acquisition.head.encoding_space_ref))
 
-    def _finish(self, image: Key) -> Group:
+    def _finish(self, image: Key, *, at_close: bool = False) -> Group:
         group = self._open.pop(image)
+        # The limits of an EPI often span lines that an undeclared acceleration skips, so there the flag is trusted.
+        self.tally.add(group.frame, len(group.acquisitions), group.promised if at_close or not group.has_lines else 0)
         keys = frozenset(group.acquisitions)
         self._finished[image] = self._key_sets.setdefault(keys, keys)
         self.nbytes -= group.nbytes
@@ -155,7 +171,7 @@ class Grouper:
         which = f"{self._frame(acquisition)} with {counters}"
         if inner in known:
             raise InputError(f"A readout repeats: {which}. Set duplicates=average or duplicates=repetitions.")
-        raise InputError(
+        raise LateReadoutError(
             f"The readout of {which} came after encodingLimits or the last-in-slice flag had shown its image "
             "complete. Set wait_for_close=true."
         )

@@ -12,6 +12,8 @@ from gadgets.stages.gather.recordings import Camera
 from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import Track, samples_until
 
+_LEAST_NORMAL_BITS = 2**23  # as float32, smaller integers are denormal if positive and NaN if negative
+
 
 class Recorded:
     def __init__(self, entry: WaveformEntry, delay_range_s: tuple[float, float], holds: str) -> None:
@@ -44,8 +46,13 @@ class Recorded:
             )
         # Cut to what is needed, so that parts which may or may not have come by now make no difference.
         needed = samples_until(camera.first_sample_s, step_s, readout.end_s + camera.overhang_s)
-        channels = np.concatenate([part.data for part in parts], axis=1)[:, :needed].view(np.float32)
-        track = Track(camera.first_sample_s, step_s, channels.T)
+        bits = np.concatenate([part.data for part in parts], axis=1)[:, :needed]
+        if _are_integers(bits):
+            raise ImageError(
+                f"The waveforms with the {which} hold integers, not float32 bit patterns. Write the samples with "
+                ".astype(np.float32).view(np.uint32), since ismrmrd casts floats by value."
+            )
+        track = Track(camera.first_sample_s, step_s, bits.view(np.float32).T)
         span_s = np.array([readout.pieces[0].times_s[0], readout.end_s])
         if not np.any([track.covers(span_s + delay_s) for delay_s in self._delays_s], axis=0).all():
             raise ImageError(
@@ -54,3 +61,8 @@ class Recorded:
                 "Record for longer, or correct firstSample_us."
             )
         return track
+
+
+def _are_integers(bits: np.ndarray) -> bool:
+    values = bits.view(np.int32)
+    return 0 < values.max(initial=0) < _LEAST_NORMAL_BITS and values.min() > -_LEAST_NORMAL_BITS

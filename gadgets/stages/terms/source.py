@@ -8,6 +8,7 @@ import numpy as np
 
 from gadgets.mrd.header import Parameters
 from gadgets.settings import Settings
+from gadgets.stages.failure import ImageError
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
@@ -39,6 +40,15 @@ class TermSource(Protocol):
 
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
         """One for each readout. `grid` is in the frame of the terms."""
+
+
+def check_traj_is_filled(image: Gathered) -> None:
+    """Converters leave zeros where a shot has no measured trajectory."""
+    if empty := sum(not any(piece.acquisition.traj.any() for piece in each.pieces) for each in image.readouts):
+        raise ImageError(
+            f"It lacks field terms: the traj of {empty} of its {len(image.readouts)} readout(s) is all zero. "
+            "Check that the camera was triggered for each, and where the trajectory is written."
+        )
 
 
 def flagged_terms(parameters: Parameters) -> list[int] | None:

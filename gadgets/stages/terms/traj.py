@@ -1,5 +1,7 @@
 """Field terms from the `traj` of the acquisitions: described by the header, or plain."""
 
+import functools
+
 import numpy as np
 
 from gadgets.mrd.header import Header
@@ -12,7 +14,15 @@ from gadgets.stages.gather.recordings import Camera
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, scanner_rotation
 from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, demodulation_point, is_off_centre, shifted_axes
 from gadgets.stages.terms.plain import PlainTraj
-from gadgets.stages.terms.source import Fields, along_slice_axes, flagged_terms, in_radians, present_terms, tracks_of
+from gadgets.stages.terms.source import (
+    Fields,
+    along_slice_axes,
+    check_traj_is_filled,
+    flagged_terms,
+    in_radians,
+    present_terms,
+    tracks_of,
+)
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR
 from nfsense_core.fields.frames import mapped_from_scanner
@@ -41,12 +51,18 @@ class TrajSource:
 
     def rotation(self, image: Gathered) -> np.ndarray:
         if self._layout(image.frame) in (*_PLAIN_LAYOUTS, "rotated"):
-            return scanner_rotation(self._header, self._settings, needed=False)
+            return self._any_rotation
         rotation = scanner_rotation(self._header, self._settings, needed=True)
         return mapped_from_scanner(self._settings.axis_map) @ rotation
 
+    @functools.cached_property
+    def _any_rotation(self) -> np.ndarray:
+        """Kept, so that a missing patient position is told of once."""
+        return scanner_rotation(self._header, self._settings, needed=False)
+
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
         read = self._read_plain if self._layout(image.frame) in _PLAIN_LAYOUTS else self._read_described
+        check_traj_is_filled(image)
         return [read(image, grid, readout) for readout in image.readouts]
 
     def _layout(self, frame: Frame) -> str:

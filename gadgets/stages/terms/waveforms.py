@@ -16,7 +16,14 @@ from gadgets.stages.terms.demodulation import demodulation_point, has_nominal_tr
 from gadgets.stages.terms.plain import PlainTraj
 from gadgets.stages.terms.probes import ProbeFitter
 from gadgets.stages.terms.recorded import Recorded
-from gadgets.stages.terms.source import Fields, flagged_terms, in_radians, present_terms, tracks_of
+from gadgets.stages.terms.source import (
+    Fields,
+    check_traj_is_filled,
+    flagged_terms,
+    in_radians,
+    present_terms,
+    tracks_of,
+)
 from nfsense_core.fields.frames import mapped_from_scanner
 from nfsense_core.fields.layout import spread
 from nfsense_core.fields.timing import Track
@@ -52,6 +59,8 @@ class WaveformSource:
         return rotation if self._fitter else mapped_from_scanner(self._settings.axis_map) @ rotation
 
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
+        if self._shifted_axes and has_nominal_traj(image.frame.head):
+            check_traj_is_filled(image)
         return [self._fields(image, grid, readout) for readout in image.readouts]
 
     def _fields(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
