@@ -91,8 +91,8 @@ def test_few_images_are_under_way_while_the_consumer_waits(cluster, series):
     with closing(results_on(cluster.address, series, messages)) as results:
         before = executed(cluster).total()
         next(results)
-        wait_until(lambda: executed(cluster).total() == before + 5)  # two for each worker, and one
-        assert sum(read) <= 6
+        wait_until(lambda: executed(cluster).total() == before + 7)  # three for each worker, and one
+        assert sum(read) <= 8
 
 
 def test_the_workers_and_this_process_keep_nothing_of_finished_or_abandoned_scans(cluster, series):

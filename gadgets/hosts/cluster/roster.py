@@ -65,8 +65,9 @@ class Roster:
         self._scheduler, self._engine, self._share = scheduler, engine, share
         self._members: dict[str, Member] = {}
         self._faults: dict[str, str] = {}
+        self._waiting: set[int] = set()
         self._polled = self._manned = time.monotonic()
-        self._polling, self._choosing = threading.Lock(), threading.Lock()
+        self._polling, self._choosing = threading.Lock(), threading.Condition()
         self.refresh()
         if not self._members:
             log.info("Waiting for a worker to join %s.", scheduler.address)
@@ -92,21 +93,36 @@ class Roster:
                 self._manned = self._polled
 
     @contextmanager
-    def member_for(self, maps: Maps) -> Iterator[Member | None]:
-        """The least busy, and among equals one that has these maps. None while it is worth waiting for one."""
-        members = self.members()
-        if not members:
+    def member_for(self, maps: Maps, number: int) -> Iterator[Member | None]:
+        """The least busy, and among equals one that has these maps. Images are served by `number`, lowest first.
+
+        None if no worker had room within a moment, but it is worth asking again.
+        """
+        if not self.members():
             self._require_hope()
-            yield None
-            return
         with self._choosing:
-            member = min(members, key=lambda one: (one.images // one.at_once, maps not in one.maps, one.images))
-            member.images += 1
+            self._waiting.add(number)
+            free = self._choosing.wait_for(lambda: self._with_room() if number == min(self._waiting) else [], POLL_S)
+            self._waiting.remove(number)
+            member = min(
+                free, key=lambda one: (one.images // one.at_once, maps not in one.maps, one.images), default=None
+            )
+            if member:
+                self._count(member, +1)
         try:
             yield member
         finally:
-            with self._choosing:
-                member.images -= 1
+            if member:
+                self._count(member, -1)
+
+    def _with_room(self) -> list[Member]:
+        """A worker's next images travel while it solves."""
+        return [member for member in self.known if member.images < 2 * member.at_once]
+
+    def _count(self, member: Member, change: int) -> None:
+        with self._choosing:
+            member.images += change
+            self._choosing.notify_all()
 
     def _enrolled(self, new: list[str], others: int) -> dict[str, Member]:
         offers, faults = survey(self._scheduler, new, self._engine)

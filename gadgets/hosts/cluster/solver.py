@@ -4,6 +4,7 @@ The worker is chosen here and not by Dask, whose scheduler would copy maps on de
 are idle, and give tasks to workers that nobody has checked.
 """
 
+import itertools
 import logging
 import time
 from collections.abc import Iterator
@@ -66,22 +67,22 @@ class _ClusterSolver:
 
     def __init__(self, scheduler: Scheduler, roster: Roster) -> None:
         self._client, self._roster = scheduler.client, roster
+        self._numbers = itertools.count()
 
     @property
     def at_once(self) -> int:
-        """Each worker's next images travel while it solves."""
-        return min(_MOST_AT_ONCE, max(1, 2 * sum(member.at_once for member in self._roster.known)))
+        """More than the workers hold, so that a quick one has work while a slow one keeps the oldest image."""
+        return min(_MOST_AT_ONCE, max(1, 3 * sum(member.at_once for member in self._roster.known)))
 
     def solve(self, shots: Shots, maps: Maps, options: SolverOptions, watch: Watch) -> Reconstruction:
-        losses = 0
+        losses, number = 0, next(self._numbers)
         while losses < _ATTEMPTS:
             _give_up_if_told(watch)
-            with self._roster.member_for(maps) as member:
+            with self._roster.member_for(maps, number) as member:
                 if member is None:
-                    time.sleep(POLL_S)
                     continue
                 try:
-                    return self._result(self._submit(member, shots, maps, options), member, watch)
+                    return self._result(self._submit(member, number, shots, maps, options), member, watch)
                 except TimeoutError:  # Dask pauses a worker that is short of memory, which then takes no data
                     continue
                 except _Lost as loss:
@@ -91,14 +92,14 @@ class _ClusterSolver:
                     log.warning("The Dask worker at %s was lost (%s). Its image is sent again.", member.address, loss)
         raise ImageError(f"{losses} Dask workers were lost while they had it. Check their logs and their memory limit.")
 
-    def _submit(self, member: Member, shots: Shots, maps: Maps, options: SolverOptions) -> Future:
+    def _submit(self, member: Member, number: int, shots: Shots, maps: Maps, options: SolverOptions) -> Future:
         try:
             with member.sending_maps:
                 if maps not in member.maps or member.maps[maps].status != "finished":
                     (member.maps[maps],) = self._send(member, maps)
             sent_shots, sent_options = self._send(member, shots, options)
             inputs = sent_shots, member.maps[maps], sent_options, member.resources
-            return self._client.submit(solve_image, *inputs, workers=[member.address], pure=False)
+            return self._client.submit(solve_image, *inputs, workers=[member.address], priority=-number, pure=False)
         except TimeoutError:
             raise
         except Exception as error:  # Dask has no one name for a peer that went away
