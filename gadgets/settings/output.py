@@ -16,7 +16,7 @@ class OutputSettings:
     )
     output_scale: float | None = setting(
         None,
-        "The factor from magnitudes to integers. `auto` waits for one image of every slice, and puts their brightest "
-        "voxel at 2048.",
+        "The factor from magnitudes to integers. `auto` takes it from the first images, which wait while they are "
+        "nearly empty.",
         within=(1e-30, 1e30),
     )

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from gadgets.mrd.header import parse_header
+from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.chain import run_chain
 from gadgets.stages.site import Site
 from nfsense_core.errors import InputError
-from tests.online.support import QUICK, offline, scan_of, small_exam
-from tests.support import calibration_of, changed, images_of, settings_of, with_header, with_readouts
+from tests.online.support import QUICK, Peer, named, offline, opened, scan_of, small_exam, wait_until
+from tests.support import calibration_of, changed, images_of, is_readout, settings_of, with_header, with_readouts
 
 
 def dimmed(scan, factor):
@@ -14,7 +15,7 @@ def dimmed(scan, factor):
 
 
 @pytest.mark.parametrize("limits", [True, False], ids=["slices declared", "no limits"])
-@pytest.mark.parametrize("factor", [1e-3, 1.0, 3.0])
+@pytest.mark.parametrize("factor", [1e-3, 0.03, 0.2, 1.0, 3.0])
 def test_integers_keep_one_scale_whatever_the_first_slice(factor, limits):
     exam = small_exam(repetitions=2, signal_change=(1.0, 1.5))
     scan = dimmed(scan_of(exam), factor)
@@ -24,8 +25,29 @@ def test_integers_keep_one_scale_whatever_the_first_slice(factor, limits):
         for kind in ("float32", "uint16")
     )
     assert integers.dtype == np.uint16
-    assert 2048 <= integers.max() < 4095
+    assert 1280 <= integers.max() < 4095
     assert np.abs(integers - floats * (integers.max() / floats.max())).max() <= 1
+
+
+def test_a_filled_first_slice_leaves_as_integers_before_the_next_is_sent(server, exam):
+    scan = scan_of(exam)
+    count = 1 + next(index for index, message in enumerate(scan.messages) if is_readout(message))
+    peer = Peer(server.port).send(opened(scan, named("nfsense_scanner"), count=count))
+    wait_until(lambda: peer.images)
+    peer.finish(b"".join(map(encode, scan.messages[count:])) + CLOSE)
+    expected = images_of(exam, scan, output_type="uint16", **QUICK)
+    assert [image.to_bytes() for image in peer.images] == [image.to_bytes() for image in expected]
+    assert (peer.images[0].data.max(), peer.texts) == (1280, [])
+
+
+@pytest.mark.parametrize(
+    "protocol", [{"slices": 1, "repetitions": 2, "signal_change": (0.0, 1.0)}, {"snr": None}], ids=["noise", "no noise"]
+)
+def test_a_first_image_that_tells_nothing_does_not_set_the_scale(protocol):
+    exam = small_exam(**protocol)
+    scan = scan_of(exam) if "signal_change" in protocol else dimmed(scan_of(exam), 0.01)
+    first, second = (image.data.max() for image in images_of(exam, scan, output_type="uint16", **QUICK))
+    assert (first < 200, second) == (True, 2048)
 
 
 @pytest.mark.parametrize("scale", ["auto", 1000])
@@ -33,7 +55,7 @@ def test_images_that_wait_for_their_scale_survive_a_later_error(scale):
     exam = small_exam(slices=3, thickness_mm=8.0)
 
     def messages():
-        yield from scan_of(exam).messages[:-1]
+        yield from with_readouts(scan_of(exam), lambda m: changed(m, data=m.data / 100)).messages[:-1]
         raise InputError("cut")
 
     settings = settings_of(output_type="int16", output_scale=scale, **QUICK)
