@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gadgets.hosts.online.link import Link, LinkError
-from gadgets.hosts.online.replies import SOME_FAILED
+from gadgets.hosts.online.replies import GADGET_ERROR, SOME_FAILED
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.wire import CLOSE, CutShortError, Id, Item, Text, encode
 from nfsense_core.errors import InputError
@@ -107,7 +107,7 @@ def _note(text: Text, answer: Answer) -> None:
         log.log(_LEVELS[severity], "%s", rest.strip())
     elif severity in ("ERROR", "CRITICAL"):
         answer.errors.append(rest.strip())
-    elif text.id == Id.ERROR or "error" in text.text.lower():  # as Gadgetron words its own
+    elif text.id == Id.ERROR or GADGET_ERROR in text.text or "error" in text.text.lower():  # through Gadgetron
         answer.errors.append(text.text)
     elif text.id == Id.TEXT:
         log.info("%s", text.text)

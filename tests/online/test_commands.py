@@ -101,9 +101,10 @@ def test_send_does_not_pass_off_a_cut_file_as_whole(nfsense, server, exam, tmp_p
         (False, CLOSE, "no image and gave no reason"),
         (True, b"", "broke off"),
         (True, text(5, "[external] ERROR: Errors received: \nit failed\n") + CLOSE, "it failed"),
+        (True, text(5, "nfsense: it failed") + CLOSE, "it failed"),
         (False, b"HTTP/1.1 400", "not MRD"),
     ],
-    ids=["silence", "death", "gadgetron", "http"],
+    ids=["silence", "death", "gadgetron", "gadget", "http"],
 )
 def test_send_fails_and_keeps_the_old_output(nfsense, exam, scan, tmp_path, with_image, rest, reason):
     output = tmp_path / "out.h5"

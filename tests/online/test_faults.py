@@ -23,6 +23,7 @@ from tests.online.support import (
     Peer,
     calibrate,
     exchange,
+    inner_config,
     named,
     offline,
     opened,
@@ -106,9 +107,10 @@ def test_a_long_solve_gives_way_and_ends_when_its_client_leaves(server, exam, mo
     wait_until(lambda: "connection was lost" in caplog.text)
 
 
-def test_a_client_may_close_its_sending_half(server, exam, monkeypatch):
+@pytest.mark.parametrize("config", [None, inner_config()], ids=["client", "gadgetron"])
+def test_a_client_may_close_its_sending_half(server, exam, monkeypatch, config):
     monkeypatch.setattr(replies, "_PROBE_S", 0.0)
-    peer = Peer(server.port).send(opened(scan_of(exam)) + CLOSE)
+    peer = Peer(server.port).send(opened(scan_of(exam), config) + CLOSE)
     peer.socket.shutdown(socket.SHUT_WR)
     wait_until(lambda: 4 in peer.ids)
     peer.hang_up()

@@ -9,6 +9,7 @@ from gadgets.hosts.online.link import Link, LinkError
 from gadgets.mrd.wire import CLOSE, Id, Item, Text, encode
 
 SOME_FAILED = "image(s) failed, and the others were sent."
+GADGET_ERROR = "nfsense: "
 _UNSENT_BYTES = 64 * 2**20
 _PROBE_S = 2.0
 
@@ -42,11 +43,8 @@ class Replies:
 
     def probe_peer(self) -> None:
         """Only a write tells a client that has gone from one that has closed its sending half and still reads."""
-        if self._link.input_ended and time.monotonic() - self._last_sent > _PROBE_S:
-            if self.to_gadgetron:
-                self._lost = "Gadgetron has closed the connection."
-            else:
-                self.send(_text("DEBUG", "Still solving."), wait=False)
+        if self._link.input_ended and not self.to_gadgetron and time.monotonic() - self._last_sent > _PROBE_S:
+            self.send(_text("DEBUG", "Still solving."), wait=False)
 
     def require_peer(self) -> None:
         if self._lost:
@@ -55,7 +53,7 @@ class Replies:
     def finish(self, error: str | None) -> None:
         """Send the last error and the close message, and wait until all is written or the peer is lost."""
         if error and self.to_gadgetron:
-            self.send(Text(Id.ERROR, f"nfsense: {error}".encode(errors="replace")))
+            self.send(Text(Id.ERROR, f"{GADGET_ERROR}{error}".encode(errors="replace")))
         elif error:
             self.report(error)
         self._unsent.put(CLOSE, len(CLOSE))
