@@ -5,6 +5,8 @@ from importlib import resources
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from gadgets.mrd.xml import parse_xml
+from gadgets.settings import Settings
+from gadgets.settings.declaration import as_text, declarations
 from nfsense_core.errors import InputError
 
 DEFAULT_CONFIG = "nfsense.xml"
@@ -34,6 +36,15 @@ def config_properties(raw: bytes) -> dict[str, str]:
         if properties.setdefault(name, value) != value:
             raise InputError(f"The config gives two values for {name[:60]!r}. Keep one.")
     return properties
+
+
+def changed_properties(settings: Settings) -> dict[str, str]:
+    """The settings that a client may give and that are not at their defaults."""
+    return {
+        name: as_text(getattr(settings, name))
+        for name, entry in declarations(Settings).items()
+        if not entry.operator_only and getattr(settings, name) != entry.default
+    }
 
 
 def with_properties(raw: bytes, properties: Mapping[str, str]) -> bytes:

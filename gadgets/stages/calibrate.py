@@ -46,6 +46,7 @@ def calibrate(
                 held.add(message)
             if isinstance(message, Acquisition) and is_imaging(header, message, settings):
                 first = first if first and _is_array_coil(header, first) else message
+                lines.note_imaging(message)
             if first and _is_array_coil(header, first) and lines.settled:
                 break
         if first is None and (site.maps or settings.role == "scan" or not lines.begun):
@@ -58,6 +59,13 @@ def calibrate(
     if isinstance(site.maps, Calibration):
         _warn_of_another_exam(site.maps.exam, Exam.of(header, first.head, settings))
     return CalibratedScan(maps, imaging_data(itertools.chain(held.drain(), rest), header, settings, maps.coils))
+
+
+def declares_prescan(header: Header) -> bool:
+    return any(
+        encoding.trajectory == "cartesian" and declared_count(encoding, ("contrast",)) > 1
+        for encoding in header.encodings
+    )
 
 
 def is_calibration_line(header: Header, acquisition: Acquisition, settings: Settings) -> bool:
@@ -109,15 +117,25 @@ class _CalibrationLines:
         self._prescan = Prescan(header, settings, noise, sign)
         self._keep: Callable[[Calibration], None] | None = None
         self._unkept: InputError | None = None
-        self._announced = len(header.encodings) > 1 and any(
-            encoding.trajectory == "cartesian" and declared_count(encoding, ("contrast",)) > 1
-            for encoding in header.encodings
-        )
+        self._announced = len(header.encodings) > 1 and declares_prescan(header)
+        self._imaged: set[int] = set()  # the slices that imaging data have come for
+        self._repetition: int | None = None  # of the first imaging data since the last line
+        self._is_over = False
 
     @property
     def settled(self) -> bool:
         """Whether the scan need not wait for more lines."""
-        return self._site.maps is not None or not (self.begun or self._announced) or self._prescan.complete
+        is_awaited = (self.begun or self._announced) and not (self._is_over or self._prescan.complete)
+        return self._site.maps is not None or not is_awaited
+
+    def note_imaging(self, acquisition: Acquisition) -> None:
+        """Limits cannot show the end of undersampled lines. A new repetition does, once every slice has come."""
+        head = acquisition.head
+        if self._repetition is None:
+            self._repetition = head.idx.repetition
+        slices = declared_count(self._header.encoding(head.encoding_space_ref), ("slice",))
+        self._is_over = self.begun and len(self._imaged) >= slices and head.idx.repetition != self._repetition
+        self._imaged.add(head.idx.slice)
 
     def add(self, line: Acquisition) -> None:
         if self._site.maps is None:
@@ -125,7 +143,7 @@ class _CalibrationLines:
                 with self._storing():
                     self._keep = self._stack.enter_context(self._site.store.keeping(self._header, line, self._settings))
             self._prescan.add(line)
-        self.begun = True
+        self.begun, self._repetition, self._is_over = True, None, False
 
     def finish(self, *, is_for_scan: bool) -> Calibration | None:
         if not self.begun or self._site.maps is not None:

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from gadgets.hosts.cache import store
+from gadgets.hosts.online.buffer import Buffer
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.simulation import Stream
 from tests.online.support import (
@@ -21,7 +22,7 @@ from tests.online.support import (
     small_exam,
     wait_until,
 )
-from tests.support import calibrated, changed, difference, results_of, with_header, with_readouts
+from tests.support import calibrated, changed, difference, is_readout, results_of, with_header, with_readouts
 
 
 @pytest.fixture
@@ -29,6 +30,11 @@ def empty(tmp_path):
     with serving(tmp_path / "cache") as server:
         server.folder = tmp_path / "cache"
         yield server
+
+
+def first_slice(prescan):
+    prescan = with_header(prescan, r"(<slice>.*?<maximum>)2", r"\g<1>0")
+    return with_readouts(prescan, lambda line: None if line.head.idx.slice else line)
 
 
 def stored(server):
@@ -61,9 +67,7 @@ def test_entries_are_private_and_name_nobody(empty, exam):
 
 def test_the_newest_serves_and_an_older_one_fills_in_where_it_does_not_reach(empty):
     exam = small_exam(slices=3, thickness_mm=8.0)
-    whole, newer = prescan_of(exam), prescan_of(small_exam(slices=3, thickness_mm=8.0, seed=5))
-    newer = with_header(newer, r"(<slice>.*?<maximum>)2", r"\g<1>0")
-    newer = with_readouts(newer, lambda line: None if line.head.idx.slice else line)
+    whole, newer = prescan_of(exam), first_slice(prescan_of(small_exam(slices=3, thickness_mm=8.0, seed=5)))
     # Its channels come in another order as well.
     labels = iter(["H2", "H3", "H4", "H1"])
     newer = with_header(newer, r"H\d(?=</coilName>)", lambda _: next(labels))
@@ -94,6 +98,79 @@ def test_a_scan_waits_for_its_calibration_and_no_other_scan_does(empty, exam, ca
     assert "identity differs" in exchange(empty.port, scan_of(small_exam(study="2"))).errors[0]
     assert prescan.finish().errors == []
     assert difference(scan.finish().images, offline(exam)) == 0
+
+
+def test_a_prescan_shows_from_its_header_on(empty, exam, caplog):
+    caplog.set_level("INFO", "gadgets")
+    calibrate(empty.port, small_exam(seed=3))
+    raw, header = opened(prescan_of(exam)), opened(prescan_of(exam), count=0)
+    prescan = Peer(empty.port).send(header)
+    wait_until(lambda: len(empty.node.cache.entries()) == 2)
+    scan = Peer(empty.port).send(opened(scan_of(exam)))
+    wait_until(lambda: "Waiting for the calibration" in caplog.text)
+    prescan.finish(raw[len(header) :] + CLOSE)
+    assert difference(scan.finish().images, offline(exam)) == 0
+
+
+def test_a_prescan_at_the_scanners_pace_keeps_showing_progress(empty, exam, monkeypatch):
+    """Its reader is waiting for the next line at nearly every instant."""
+    monkeypatch.setattr(store, "_HEARTBEAT_S", 0.05)
+    beats = []
+    monkeypatch.setattr(store.Entry, "touch", lambda _: beats.append(1))
+    monkeypatch.setattr(Buffer, "starved_s", 0.02)
+    with Peer(empty.port).send(opened(prescan_of(exam), count=50)):
+        wait_until(lambda: len(beats) > 3)
+
+
+def test_a_scan_is_told_that_the_prescan_it_waited_for_failed(empty, exam, caplog):
+    caplog.set_level("INFO", "gadgets")
+    with Peer(empty.port).send(opened(prescan_of(exam), count=50)):
+        wait_until(empty.node.cache.entries)
+        scan = Peer(empty.port).send(opened(scan_of(exam)))
+        wait_until(lambda: "Waiting for the calibration" in caplog.text)
+    assert "its prescan has failed" in scan.finish().errors[0]
+
+
+def test_a_setting_that_the_cached_maps_lack_gets_a_warning(empty, exam):
+    exchange(empty.port, prescan_of(exam), parameters='{"b0_smoothing": 2}')
+    for given in (None, '{"b0_smoothing": 2.0, "mask_grow_mm": 3}'):
+        assert exchange(empty.port, scan_of(exam), parameters=given).texts == []
+    assert "b0_smoothing=3" in exchange(empty.port, scan_of(exam), parameters='{"b0_smoothing": 3}').warnings[0]
+
+
+def test_an_anonymous_calibration_does_not_stand_in_for_a_known_exams(empty, exam):
+    def moved(stream):
+        return with_readouts(stream, lambda m: changed(m, patient_table_position=(0, 0, 9)))
+
+    exchange(empty.port, moved(prescan_of(small_exam(study=None, seed=3))))
+    assert "no identity" in exchange(empty.port, moved(scan_of(exam))).warnings[0]
+    calibrate(empty.port, exam)
+    peer = exchange(empty.port, moved(scan_of(exam)))
+    assert (peer.images, "table position" in peer.errors[0]) == ([], True)
+
+
+def test_an_anonymous_scan_never_mixes_two_subjects_maps(empty):
+    protocol = {"slices": 3, "thickness_mm": 8.0}
+    calibrate(empty.port, small_exam(**protocol))
+    exchange(empty.port, first_slice(prescan_of(small_exam(study="2", **protocol))))
+    peer = exchange(empty.port, scan_of(small_exam(study=None, **protocol)))
+    assert ([image.slice for image in peer.images], len(peer.errors)) == ([0], 3)
+
+
+def test_the_coils_are_those_of_the_data_where_the_header_miscounts(empty, exam):
+    calibrate(empty.port, small_exam(coil_labels=()))
+    calibrate(empty.port, small_exam(coil_labels=(), coils=5))
+    scan = with_header(scan_of(exam), "<receiverChannels>4", "<receiverChannels>32")
+    assert difference(exchange(empty.port, scan).images, offline(exam)) == 0
+
+
+def test_own_lines_whose_end_no_limit_shows_do_not_hold_up_a_series(empty):
+    scan = small_exam(repetitions=2).scan(with_calibration=True)
+    scan = with_header(scan, "<slice>.*?</slice>", "")
+    assert is_readout(scan.messages[-1])
+    peer = Peer(empty.port).send(opened(scan))
+    wait_until(lambda: len(peer.images) == 4)
+    assert peer.finish().errors == []
 
 
 def test_a_stalled_prescan_does_not_hold_up_the_scan_for_long(empty, exam, monkeypatch):

@@ -11,9 +11,9 @@ import os
 import re
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from gadgets.atomic import writing
@@ -32,6 +32,7 @@ class Label:
     exam: Exam
     coil_labels: tuple[str, ...]
     coils: int | None  # None while it is under way, since its first lines may be a body coil's
+    made_with: Mapping[str, str] = field(default_factory=dict)  # the settings that shaped the maps, but not defaults
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Entry:
 
     @property
     def began(self) -> float:
-        """When its first line came, in seconds since the epoch."""
+        """When its stream began, in seconds since the epoch."""
         return int(self.name.partition("-")[0]) * 1e-9
 
     @property
@@ -91,9 +92,13 @@ class Entry:
                 Exam(dict(exam["identity"]), exam["patient_position"], table and as_vector(table), None),
                 tuple(map(str, fields["coil_labels"])),
                 fields["coils"],
+                dict(fields.get("made_with", {})),
             )
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             return None
+
+    def write_label(self, label: Label) -> None:
+        self.label_path.write_text(json.dumps(asdict(label)))
 
     def remove(self) -> None:
         for suffix in (".cal", ".part", ".json"):
@@ -134,7 +139,7 @@ class Cache:
             with writing(entry.label_path), self._alone():
                 descriptor = os.open(entry.label_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
-                _write_label(entry, label)
+                entry.write_label(label)
             yield entry
         finally:
             if not entry.path.exists():
@@ -142,7 +147,7 @@ class Cache:
             if descriptor is not None:
                 os.close(descriptor)
 
-    def store(self, entry: Entry, calibration: Calibration) -> None:
+    def store(self, entry: Entry, calibration: Calibration, made_with: Mapping[str, str]) -> None:
         self.sweep()
         part = entry.path.with_suffix(".part")
         with writing(entry.path):
@@ -154,7 +159,7 @@ class Cache:
                 raise InputError(
                     f"The calibration takes {size / GIGABYTE:.3g} GB, more than the cache. Raise cache_gb."
                 )
-            _write_label(entry, Label(calibration.exam, calibration.coil_labels, calibration.coils))
+            entry.write_label(Label(calibration.exam, calibration.coil_labels, calibration.coils, made_with))
             part.replace(entry.path)
         self.sweep()
 
@@ -190,10 +195,6 @@ class Cache:
             yield
         finally:
             os.close(descriptor)
-
-
-def _write_label(entry: Entry, label: Label) -> None:
-    entry.label_path.write_text(json.dumps(asdict(label)))
 
 
 def _default_folder() -> str:

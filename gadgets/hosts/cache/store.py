@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -12,9 +12,12 @@ import numpy as np
 from gadgets.calibration import Calibration, Exam, load_calibration
 from gadgets.hosts.cache.folder import Cache, Entry, Label
 from gadgets.mrd.header import Header
+from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition
 from gadgets.settings import Settings
-from gadgets.stages.calibrate import warn_of_new_shim
+from gadgets.settings.calibration import CalibrationSettings
+from gadgets.settings.config import changed_properties
+from gadgets.stages.calibrate import declares_prescan, warn_of_new_shim
 from gadgets.stages.map_sources import channel_order
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
@@ -26,41 +29,56 @@ _POLL_S = 0.05
 _HEARTBEAT_S = 1.0
 _STALLED_S = 20.0  # without a line, after which no scan waits for a calibration
 _GRACE_S = 1.0  # for a prescan that was sent just before its scan to show up
+_MAP_SETTINGS = {field.name for field in fields(CalibrationSettings)} - {"mask", "mask_grow_mm"}  # fixed in the maps
 
 
 class CachedCalibrations:
-    """One stream's view of the cache. `is_starved` says whether the stream is waiting for its sender."""
+    """One stream's view of the cache. `starved_s` says for how long the stream has been waiting for its sender."""
 
-    def __init__(self, cache: Cache, is_starved: Callable[[], bool] = lambda: False) -> None:
-        self._cache, self._is_starved = cache, is_starved
+    def __init__(self, cache: Cache, starved_s: Callable[[], float]) -> None:
+        self._cache, self._starved_s = cache, starved_s
+        self._claim = ExitStack()  # holds the stream's own entry under way
+        self._entry: Entry | None = None
+
+    @contextmanager
+    def expecting(self, header: Header) -> Iterator[None]:
+        """Around the whole stream. A prescan shows in the cache from its header on, so that no scan overtakes it."""
+        with self._claim:
+            if declares_prescan(header):
+                identity = Exam.of(header, ismrmrd.AcquisitionHeader(), Settings()).identity
+                with suppress(InputError):  # `keeping` tries again, and reports it
+                    self._begin(Label(Exam(identity, None, None, None), header.coil_labels, None))
+            yield
 
     @contextmanager
     def keeping(
         self, header: Header, first: Acquisition, settings: Settings
     ) -> Iterator[Callable[[Calibration], None]]:
-        ended = threading.Event()
-        with self._cache.new_entry(Label(Exam.of(header, first.head, settings), header.coil_labels, None)) as entry:
-
-            def beat() -> None:
-                while not ended.wait(_HEARTBEAT_S):
-                    if not self._is_starved():
-                        entry.touch()
+        with self._claim:
+            entry = self._entry or self._begin(Label(Exam.of(header, first.head, settings), header.coil_labels, None))
 
             def keep(calibration: Calibration) -> None:
-                self._cache.store(entry, calibration)
+                self._cache.store(entry, calibration, _map_settings(settings))
                 log.info("Stored the calibration %s.", entry.name)
 
-            threading.Thread(target=beat, name="nfsense-heartbeat", daemon=True).start()
-            try:
-                yield keep
-            finally:
-                ended.set()
+            yield keep
+
+    def _begin(self, label: Label) -> Entry:
+        entry = self._entry = self._claim.enter_context(self._cache.new_entry(label))
+        ended = threading.Event()
+        self._claim.callback(ended.set)
+
+        def beat() -> None:
+            while not ended.wait(_HEARTBEAT_S):
+                if self._starved_s() < _HEARTBEAT_S:
+                    entry.touch()
+
+        threading.Thread(target=beat, name="nfsense-heartbeat", daemon=True).start()
+        return entry
 
     def find(self, header: Header, first: Acquisition, settings: Settings) -> Calibration:
-        scan = Label(Exam.of(header, first.head, settings), header.coil_labels, first.head.active_channels)
-        if header.receiver_channels not in (None, scan.coils):
-            scan = replace(scan, coils=None)  # adjustment lines may come first; the chain checks the count
-        search = _Search(self._cache, scan)
+        self._claim.close()  # or the stream would wait for itself
+        search = _Search(self._cache, header, first, settings)
         if (newest := search.next()) is None:
             time.sleep(_GRACE_S)
             newest = search.next()
@@ -70,19 +88,29 @@ class CachedCalibrations:
         return _WithOlder(**parts, older=_Older(search, header))
 
 
-class _Search:
-    """Goes through the calibrations of one scan's exam, best first."""
+def _map_settings(settings: Settings) -> dict[str, str]:
+    return {name: text for name, text in changed_properties(settings).items() if name in _MAP_SETTINGS}
 
-    def __init__(self, cache: Cache, scan: Label) -> None:
-        self._cache, self._scan = cache, scan
+
+class _Search:
+    """Goes through the calibrations of one scan's exam, newest first."""
+
+    def __init__(self, cache: Cache, header: Header, first: Acquisition, settings: Settings) -> None:
+        self._cache, self._wanted = cache, _map_settings(settings)
+        self._exam, self._coil_labels = Exam.of(header, first.head, settings), header.coil_labels
+        self._coils = (first.head.active_channels, header.receiver_channels)  # adjustment lines may come first
         self._passed: set[Entry] = set()
         self._reasons: list[tuple[int, str]] = []  # why entries were passed over, by how far they are from fitting
-        self._shared_identity = False
+        self._is_known = False  # some prescan names this exam, so one that names nobody is another's
+        self._chosen: list[Exam] = []
 
     def next(self) -> Calibration | None:
-        for entry in sorted(self._cache.entries(), key=self._is_unidentified):
+        entries = self._cache.entries()
+        self._is_known |= any(self._names_this_exam(label.exam) for label in map(Entry.label, entries) if label)
+        for entry in entries:
             if entry not in self._passed and (calibration := self._try(entry)):
-                log.info("Using the calibration %s, %.0f min old.", entry.name, entry.age_hours * 60)
+                self._chosen.append(calibration.exam)
+                self._announce(entry, calibration.exam)
                 return calibration
         return None
 
@@ -115,48 +143,54 @@ class _Search:
             return None
         if self._rules_out(Label(calibration.exam, calibration.coil_labels, calibration.coils)):
             return None
-        return self._vetted(calibration)
-
-    def _vetted(self, calibration: Calibration) -> Calibration | None:
-        if calibration.exam.identity.keys() & self._scan.exam.identity.keys():
-            self._shared_identity = True
-        elif self._shared_identity:
-            return None
-        else:
-            log.warning(
-                "The headers of scan and prescan give no identity to compare, so coils, patient position and table "
-                "position alone chose the calibration. Make sure that it is of this subject."
-            )
-        warn_of_new_shim(calibration.exam, self._scan.exam)
         return calibration
 
-    def _await(self, entry: Entry) -> None:
-        if entry.is_under_way:
-            log.info("Waiting for the calibration %s.", entry.name)
-        while entry.is_under_way:
-            if entry.silent_s > _STALLED_S:
-                log.warning("A prescan of this exam has stalled, and was passed over.")
-                self._reasons.append((0, "its prescan has stalled"))
-                self._passed.add(entry)
-                return
-            time.sleep(_POLL_S)
+    def _announce(self, entry: Entry, exam: Exam) -> None:
+        log.info("Using the calibration %s, %.0f min old.", entry.name, entry.age_hours * 60)
+        if not self._names_this_exam(exam):
+            log.warning(
+                "The headers of scan and prescan give no identity to compare, so coils, patient position and table "
+                "position alone chose a calibration from %.0f min ago. Make sure that it is of this subject.",
+                entry.age_hours * 60,
+            )
+        warn_of_new_shim(exam, self._exam)
+        made_with = label.made_with if (label := entry.label()) else {}
+        if unmet := [f"{name}={text}" for name, text in self._wanted.items() if made_with.get(name) != text]:
+            log.warning(
+                "The cached maps were not made with %s, which a scan cannot change. Send the prescan again with it.",
+                ", ".join(unmet),
+            )
 
-    def _is_unidentified(self, entry: Entry) -> bool:
-        """A calibration known to be of this exam goes before a newer one that only may be."""
-        label = entry.label()
-        return label is not None and not label.exam.identity.keys() & self._scan.exam.identity.keys()
+    def _await(self, entry: Entry) -> None:
+        if not entry.is_under_way:
+            return
+        log.info("Waiting for the calibration %s.", entry.name)
+        while (is_under_way := entry.is_under_way) and entry.silent_s <= _STALLED_S:
+            time.sleep(_POLL_S)
+        if not entry.path.exists():
+            fate = "stalled" if is_under_way else "failed"
+            log.warning("A prescan of this exam has %s, and was passed over.", fate)
+            self._reasons.append((0, f"its prescan has {fate}"))
+            self._passed.add(entry)
+
+    def _names_this_exam(self, exam: Exam) -> bool:
+        return bool(exam.identity.keys() & self._exam.identity.keys()) and not exam.identity_differs(self._exam)
 
     def _rules_out(self, label: Label) -> bool:
         if differences := self._differs(label):
-            distance = len(differences) + 10 * label.exam.identity_differs(self._scan.exam)
-            self._reasons.append((distance, " and ".join(differences)))
+            distance = len(differences) + 10 * (not self._names_this_exam(label.exam))
+            self._reasons.append((distance + 10 * label.exam.identity_differs(self._exam), " and ".join(differences)))
         return bool(differences)
 
     def _differs(self, label: Label) -> list[str]:
-        scan, found = self._scan, label.exam.differences(self._scan.exam)
-        if label.coils and scan.coils and label.coils != scan.coils:
-            found.append(f"the coils differ ({label.coils} and {scan.coils} channels)")
-        elif label.coil_labels and scan.coil_labels and (odd := set(label.coil_labels) ^ set(scan.coil_labels)):
+        found = label.exam.differences(self._exam)
+        if self._is_known and not label.exam.identity.keys() & self._exam.identity.keys():
+            found.append("it gives no identity, unlike this exam's own prescans")
+        if any(map(label.exam.identity_differs, self._chosen)):
+            found.append("it is of another subject than the scan's other maps")
+        if label.coils and label.coils not in self._coils:
+            found.append(f"the coils differ ({label.coils} and {self._coils[0]} channels)")
+        elif label.coil_labels and self._coil_labels and (odd := set(label.coil_labels) ^ set(self._coil_labels)):
             found.append(f"the coils differ ({', '.join(sorted(odd))[:200]})")
         return found
 

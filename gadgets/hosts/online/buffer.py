@@ -1,6 +1,7 @@
 """Queues between threads that are bounded in bytes, by a budget that several may share."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from typing import Generic, TypeVar
@@ -22,11 +23,17 @@ class Buffer(Generic[Content]):
     """An empty buffer takes an item whatever the room, so that one stream cannot stop another."""
 
     def __init__(self, room: Room) -> None:
-        self.is_starved = False  # its reader is waiting
         self._room = room
         self._items: deque[tuple[Content, int]] = deque()
         self._ended = False
         self._error: Exception | None = None
+        self._waiting_since: float | None = None
+
+    @property
+    def starved_s(self) -> float:
+        """For how long its reader has been waiting."""
+        since = self._waiting_since
+        return 0.0 if since is None else time.monotonic() - since
 
     def put(self, item: Content, nbytes: int, *, wait: bool = True) -> None:
         """Where there is no room, wait for it, or else drop the item. After the end, every item is dropped."""
@@ -59,9 +66,9 @@ class Buffer(Generic[Content]):
         room = self._room
         while True:
             with room.changed:
-                self.is_starved = True
+                self._waiting_since = time.monotonic()
                 room.changed.wait_for(lambda: self._items or self._ended)
-                self.is_starved = False
+                self._waiting_since = None
                 if not self._items:
                     break
                 item, size = self._items.popleft()

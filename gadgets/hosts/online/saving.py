@@ -10,8 +10,7 @@ from typing import BinaryIO
 
 from gadgets.mrd.wire import CLOSE, Id, Item, Text, encode
 from gadgets.settings import Settings
-from gadgets.settings.config import with_properties
-from gadgets.settings.declaration import as_text, declarations
+from gadgets.settings.config import changed_properties, with_properties
 
 log = logging.getLogger(__name__)
 
@@ -42,14 +41,9 @@ class SavedStream:
                 log.info("Saved the stream as %s.", path)
 
     def add_settings(self, settings: Settings) -> None:
-        changed = {
-            name: as_text(getattr(settings, name))
-            for name, entry in declarations(Settings).items()
-            if not entry.operator_only and getattr(settings, name) != entry.default
-        }
         try:
             with _private(self._stem.with_suffix(".xml")) as file:
-                file.write(with_properties(b"", changed))
+                file.write(with_properties(b"", changed_properties(settings)))
         except OSError as error:
             log.warning("The scan's settings could not be saved: %s.", error.strerror)
 

@@ -84,10 +84,11 @@ class Session:
                 raise InputError("Data came before the header. Send a config, then the header, then the data.")
             if item.id == Id.HEADER:
                 header = parse_header(item.raw)
-                with self._slot():
+                store = CachedCalibrations(self._node.cache, lambda: self._receiver.inbox.starved_s)
+                with self._slot(), store.expecting(header):
                     messages = self._data(items)
                     first = list(itertools.islice(messages, 1))  # the parameters come before it
-                    self._reconstruct(header, itertools.chain(first, messages), self._settings(header))
+                    self._reconstruct(header, itertools.chain(first, messages), self._settings(header), store)
                 return
             self._note(item)
         # No header: a query, a probe, or the C++ client asking for noise, which aborts at any text.
@@ -125,9 +126,10 @@ class Session:
             self._node.slots.release()
 
     def _settings(self, header: Header) -> Settings:
-        settings = self._node.settings
-        for texts in requested_texts(self._config, header, self._parameters):
-            settings = settings.updated(texts, from_client=not self._is_gadget)
+        chain, *parameters = requested_texts(self._config, header, self._parameters)
+        settings = self._node.settings.updated(chain, from_client=not self._is_gadget)
+        for texts in parameters:
+            settings = settings.updated(texts, from_client=True)
         if self._replies.to_gadgetron and settings.output_type == "int16":
             log.warning("Gadgetron cannot read int16 images, so they are sent as uint16.")
             settings = replace(settings, output_type="uint16")
@@ -135,9 +137,10 @@ class Session:
             self._receiver.saved.add_settings(settings)
         return settings
 
-    def _reconstruct(self, header: Header, messages: Iterable[Message], settings: Settings) -> None:
-        inbox, replies, start = self._receiver.inbox, self._replies, time.perf_counter()
-        store = CachedCalibrations(self._node.cache, lambda: inbox.is_starved)
+    def _reconstruct(
+        self, header: Header, messages: Iterable[Message], settings: Settings, store: CachedCalibrations
+    ) -> None:
+        replies, start = self._replies, time.perf_counter()
         site = replace(self._node.site, store=store, observer=_Watcher(replies, self._node.turns))
         images, failures = 0, []
         with closing(run_chain(header, messages, settings, site)) as results:
