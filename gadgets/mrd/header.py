@@ -135,9 +135,7 @@ def parse_header(raw: bytes) -> Header:
         field_strength_t=_optional_number(root, f"{system}/systemFieldStrength_T"),
         resonance_hz=_optional_number(root, "experimentalConditions/H1resonanceFrequency_Hz"),
         receiver_channels=channels,
-        coil_labels=tuple(
-            _text(label, "coilName") or _text(label, "coilNumber") for label in root.findall(f"{system}/coilLabel")
-        ),
+        coil_labels=_coil_labels(root.findall(f"{system}/coilLabel")),
         patient_position=_text(root, "measurementInformation/patientPosition").upper() or None,
         echo_times_ms=tuple(_number(te.text or "", "TE") for te in root.findall("sequenceParameters/TE")),
         echo_spacing_ms=_optional_number(root, "sequenceParameters/echo_spacing") or None,
@@ -150,6 +148,14 @@ def parse_header(raw: bytes) -> Header:
         ),
         identifiers={path.partition("/")[2]: _text(root, path) for path in _IDENTITY_PATHS if _text(root, path)},
     )
+
+
+def _coil_labels(entries: list[Element]) -> tuple[str, ...]:
+    """The names alone where they tell the channels apart, since a channel's number may change from scan to scan."""
+    names = tuple(_text(entry, "coilName") for entry in entries)
+    if all(names) and len(set(names)) == len(names):
+        return names
+    return tuple(f"{name} {_text(entry, 'coilNumber')}".strip() for name, entry in zip(names, entries, strict=True))
 
 
 def _encoding(element: Element) -> Encoding:

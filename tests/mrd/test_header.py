@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from gadgets.mrd.header import parse_header
@@ -34,6 +36,15 @@ def test_a_header_reads_the_same_however_it_is_saved(how):
 def test_the_header_that_is_written_back_suits_the_strict_parser(how):
     header = ismrmrd.xsd.CreateFromDocument(as_utf8(SAVED[how]))
     assert header.acquisitionSystemInformation.systemVendor == "Siemens Gerät"
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"), [(("A", "B"), ("A", "B")), (("Head", "Head"), ("Head 7", "Head 3")), (("", ""), ("7", "3"))]
+)
+def test_coils_whose_names_repeat_are_told_apart_by_number(names, labels):
+    entry = "<coilLabel><coilNumber>{}</coilNumber><coilName>{}</coilName></coilLabel>"
+    entries = "".join(map(entry.format, (7, 3), names))
+    assert parse_header(re.sub("(?s)<coilLabel>.*</coilLabel>", entries, TEXT).encode()).coil_labels == labels
 
 
 @pytest.mark.parametrize(
