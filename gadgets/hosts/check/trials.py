@@ -48,7 +48,8 @@ class Verdict(Enum):
 class Trial:
     changes: Changes  # from the present settings
     result: Reconstruction
-    noise_share: float
+    noise_share: float  # of the data's energy, at most
+    noise_left: float  # the squared residual that noise alone would leave, at least
 
     @property
     def residual(self) -> float:
@@ -60,7 +61,7 @@ class Trial:
 
     def beats(self, other: "Trial") -> bool:
         squared = self.residual**2
-        margin = max(_OF_RESIDUAL * squared, _OF_UNEXPLAINED * (squared - self.noise_share), _LEAST_MARGIN)
+        margin = max(_OF_RESIDUAL * squared, _OF_UNEXPLAINED * (squared - self.noise_left), _LEAST_MARGIN)
         return other.residual**2 > squared + margin
 
     def against(self, other: "Trial") -> Verdict:
@@ -104,7 +105,7 @@ class Bench:
             if (key := _fingerprint(shots, task.maps)) not in self._trials:
                 self._tick()
                 result = solve(shots, task.maps, self.options, self.settings.resources)
-                self._trials[key] = Trial({}, result, task.noise_share())
+                self._trials[key] = Trial({}, result, task.noise_share(), _noise_left(task, shots))
         except InputError:
             return None
         return replace(self._trials[key], changes=beyond(self._present, changes))
@@ -135,6 +136,13 @@ class Bench:
         """Rounded, so that the earlier of two equal options stays ahead."""
         self._tick()
         return float(f"{centre_misfit(Centre.of([shots], maps), shots, self.settings.resources):.3g}")
+
+
+def _noise_left(task: Task, shots: Shots) -> float:
+    """Each unknown can take up one sample's noise. With no noise scan, any residual may be the model's."""
+    if task.noise_variance is None:
+        return 0.0
+    return task.noise_share() * max(0.0, 1 - int(task.maps.mask.sum()) / shots.data.size)
 
 
 def _fingerprint(shots: Shots, maps: Maps) -> bytes:
