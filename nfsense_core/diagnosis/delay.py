@@ -94,7 +94,8 @@ def survey_delays(sampled: Sampler, maps: Maps, bounds_s: tuple[float, float], r
 def _minima(costs: np.ndarray) -> list[tuple[int, bool]]:
     """The local minima, and whether each is worth a closer look."""
     walled = np.pad(costs, 1, constant_values=np.inf)
-    indices = sorted(np.flatnonzero((costs <= walled[:-2]) & (costs <= walled[2:])), key=lambda index: costs[index])
+    is_minimum = (costs <= walled[:-2]) & (costs <= walled[2:])
+    indices = sorted(np.flatnonzero(is_minimum).tolist(), key=lambda index: costs[index])
     deep = _DEEP * np.median(costs)
     return [(index, rank == 0 or (rank < _MOST_DEEP and costs[index] < deep)) for rank, index in enumerate(indices)]
 

@@ -110,7 +110,7 @@ class _Round:
     def rows(self) -> list[Row]:
         found = [(suspect.label, self._alternative(suspect)) for suspect in self._suspects]
         return [
-            *(Row(label, trial, trial and trial.against(self.best)) for label, trial in found),
+            *(Row(label, trial, trial.against(self.best) if trial else None) for label, trial in found),
             self._fitted("B0 offset", self._with_best_offset(self.bench.base)),
             self._fitted("delay", self._with_best_delay()),
         ]
