@@ -1,0 +1,1 @@
+"""The experiments of Bianchi and Pruessmann's paper, on simulated data."""
