@@ -1,0 +1,1 @@
+"""The engines beside their peers. Run it as `python -m benchmarks.engines`."""
