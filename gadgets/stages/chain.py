@@ -8,12 +8,13 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Message
 from gadgets.settings import Settings
-from gadgets.stages.calibrate import CalibratedScan, calibrate
+from gadgets.stages.calibrate import CalibratedScan, calibrate, declares_prescan
 from gadgets.stages.delay import with_delay
 from gadgets.stages.failure import Failure
 from gadgets.stages.gather import gather
 from gadgets.stages.images import make_images
 from gadgets.stages.map_sources import map_source
+from gadgets.stages.margins import with_margins, without_margins
 from gadgets.stages.misfit import warn_of_misfit
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame
@@ -39,11 +40,15 @@ def run_chain(
     Raises:
         InputError: for what spoils the whole stream. What spoils one image comes as a Failure.
     """
-    site.solvers.require(settings)
+    if not declares_prescan(header):  # which is calibrated here, whatever solves the images
+        site.solvers.require(settings)
     scan = open_stream(header, messages, settings, site)
     if isinstance(scan, Scan):
+        if declares_prescan(header):
+            site.solvers.require(settings)
         solved = solve_images(scan.tasks, header, settings, site.observer, site.solvers)
-        yield from make_images(warn_of_misfit(solved, settings), scan.phase_sign, settings, site.observer)
+        solved = without_margins(warn_of_misfit(solved, settings))
+        yield from make_images(solved, scan.phase_sign, settings, site.observer)
 
 
 def open_stream(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration | Scan:
@@ -55,6 +60,7 @@ def open_stream(header: Header, messages: Iterable[Message], settings: Settings,
     maps, terms = map_source(scan.maps, header, settings), term_source(header, settings)
     gathered = gather(scan.messages, header, settings, terms.camera)
     encoded = attach_terms(gathered, terms, maps.phase_sign, settings)
+    encoded = with_margins(encoded, scan.maps, maps.phase_sign)
     return Scan(with_delay(prepare(encoded, maps, noise, settings), settings), maps.phase_sign)
 
 

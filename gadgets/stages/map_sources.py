@@ -82,6 +82,11 @@ class _Foreign:
 def channel_order(calibration: Calibration, header: Header) -> list[int]:
     """The calibration's channel for each of the scan's: by their labels where both have them."""
     calibrated, scanned = calibration.coil_labels, header.coil_labels
+    if calibrated != scanned and sorted(calibrated) == sorted(scanned) and len(scanned) != calibration.coils:
+        raise InputError(
+            f"Scan and calibration list their {len(scanned)} coilLabels in different orders, but have "
+            f"{calibration.coils} channels, so these cannot be matched. Give each channel one coilLabel."
+        )
     if calibrated == scanned or not len(calibrated) == len(scanned) == calibration.coils:
         return list(range(calibration.coils))
     if sorted(calibrated) != sorted(scanned) or len(set(scanned)) < len(scanned):

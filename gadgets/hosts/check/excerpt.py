@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,12 +17,13 @@ from gadgets.stages.frame import Frame, declared_count
 from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.geometry import grid_of
 from gadgets.stages.map_sources import MapSource, map_source
+from gadgets.stages.margins import with_margins
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prepare import prepare
 from gadgets.stages.site import Site
 from gadgets.stages.task import Task
 from gadgets.stages.terms import term_source
-from gadgets.stages.terms.encoded import attach_terms
+from gadgets.stages.terms.encoded import Encoded, attach_terms
 from nfsense_core.diagnosis.noise_share import MOSTLY_NOISE, noise_share
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
@@ -34,6 +36,7 @@ class Excerpt:
         self.has_recordings = any(readout.recording for readout in image.readouts)
         self._image, self._header, self._maps, self._noise = image, header, maps, noise
         self._sources: dict[int | None, MapSource] = {}
+        self._grid: Grid | None = None
 
     def task(self, settings: Settings) -> Task:
         """What the solver would get. Raises InputError where `recon` would refuse the image."""
@@ -41,13 +44,20 @@ class Excerpt:
             self._sources[settings.phase_sign] = _Remembering(map_source(self._maps, self._header, settings))
         source = self._sources[settings.phase_sign]
         encoded = attach_terms([self._image], term_source(self._header, settings), source.phase_sign, settings)
-        (task,) = prepare(encoded, source, self._noise, settings)
+        (task,) = prepare(each_image(partial(self._widened, source.phase_sign), encoded), source, self._noise, settings)
         if isinstance(task, Failure):
             raise InputError(str(task))
         if not task.maps.sensitivities.any():
             raise InputError(f"{self.frame}: the maps show no object here.")
         task.shots()  # which refuses a delay that is far too long
         return task
+
+    def _widened(self, phase_sign: int, image: Encoded) -> Encoded:
+        """All trials take the margins of the first, so that their images can be compared."""
+        if self._grid is None:
+            (widened,) = with_margins([image], self._maps, phase_sign)
+            self._grid = widened.grid if isinstance(widened, Encoded) else image.grid
+        return replace(image, grid=self._grid)
 
 
 class _Remembering:

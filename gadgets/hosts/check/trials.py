@@ -19,6 +19,7 @@ from nfsense_core.diagnosis.delay import DelaySurvey
 from nfsense_core.diagnosis.fits import centre_misfit
 from nfsense_core.diagnosis.likeness import difference, is_mirror_image
 from nfsense_core.diagnosis.noise_share import unexplained
+from nfsense_core.encoding import DEFAULT_TOLERANCE
 from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import sample_tracks
 from nfsense_core.maps import Maps
@@ -32,7 +33,7 @@ _LEAST_INNER = 0.35  # of the samples
 _SHORTLIST, _IN_THE_RUNNING = 3, 1.5  # how many at most, and within what factor of the least squared residual
 # What the squared residual must change by to count: a share of all of it, and a share of what noise does not explain.
 _OF_RESIDUAL, _OF_UNEXPLAINED = 0.01, 0.1
-_LEAST_MARGIN = 1e-5  # of the data's energy: rounding, and an approximating engine
+_LEAST_MARGIN = DEFAULT_TOLERANCE**2  # of the data's energy: rounding, and an approximating engine
 _SAME_IMAGE = 0.015  # relative L2 difference of the magnitudes
 
 
@@ -80,7 +81,8 @@ class Bench:
 
     def __init__(self, excerpt: Excerpt, settings: Settings, base: Changes, tick: Callable[[], object]) -> None:
         self.settings, self.base = settings.updated(base), base
-        self.options = SolverOptions(iterations=ITERATIONS, engine=settings.engine, tolerance=settings.tolerance)
+        tolerance = min(settings.tolerance, DEFAULT_TOLERANCE)
+        self.options = SolverOptions(iterations=ITERATIONS, engine=settings.engine, tolerance=tolerance)
         self._excerpt, self._present, self._tick = excerpt, settings, tick
         task = excerpt.task(self.settings)
         self.delay_s = task.delay_s
