@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from gadgets.calibration import Calibration
 from gadgets.cli.options import FILE, CommandWithSettings, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file, open_data, replay
+from gadgets.mrd.files import open_raw
+from gadgets.mrd.header import parse_header
 from gadgets.mrd.image_file import image_file
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
@@ -20,6 +23,7 @@ from gadgets.simulation import DEMO, Exam, operator_sum
 from gadgets.simulation.picture import draw_panels
 from gadgets.stages.site import Site
 from gadgets.stages.solvers import LocalSolvers
+from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +37,11 @@ def command(folder: Path, settings: Settings) -> None:
     exam = Exam(DEMO, summation=operator_sum)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
+    streams = {"prescan.h5": exam.lazy_prescan(), "scan.h5": exam.lazy_scan()}
+    for name, stream in streams.items():
+        _refuse_others_data(folder / name, stream.header)
     log.info("Simulating a prescan and a %g ms spiral with %d coils.", DEMO.readout_ms, DEMO.coils)
-    for name, stream in (("prescan.h5", exam.lazy_prescan()), ("scan.h5", exam.lazy_scan())):
+    for name, stream in streams.items():
         with replacing(folder / name) as temporary, writing(folder / name):
             stream.write(temporary)
     with Progress() as progress:
@@ -58,6 +65,15 @@ def command(folder: Path, settings: Settings) -> None:
     with replacing(folder / "demo.png") as temporary, writing(folder / "demo.png"):
         draw_panels(panels, temporary)
     click.echo(f"The picture is {folder / 'demo.png'}, beside prescan.h5, scan.h5 and images.h5.")
+
+
+def _refuse_others_data(path: Path, header: bytes) -> None:
+    """Real exams have these names too, and raw data cannot be made again."""
+    if path.exists():
+        with suppress(InputError), open_raw(path) as raw:
+            if raw.header.identifiers == parse_header(header).identifiers:
+                return
+        raise InputError(f"{path} is not from an earlier demo, and would be lost. Give another folder with -o.")
 
 
 def _reconstruct(scan: Path, calibration: Calibration, settings: Settings) -> list[ismrmrd.Image]:

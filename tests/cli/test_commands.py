@@ -192,6 +192,14 @@ def test_the_measured_siemens_prescan_gives_its_known_field(nfsense, shared):
     assert np.median(maps.b0_hz[maps.trusted]) == pytest.approx(-3.5, abs=1.5)
 
 
+def test_the_demo_leaves_a_real_exam_in_its_folder_alone(nfsense, folder):
+    exam_of(study="real").scan().write("scan.h5")
+    before = (folder / "scan.h5").read_bytes()
+    result = nfsense("demo", "-o", ".")
+    assert (result.status, (folder / "scan.h5").read_bytes()) == (1, before)
+    assert "scan.h5 is not from an earlier demo" in result.last_error
+
+
 def test_the_demo_shows_what_each_part_of_the_model_gains(nfsense, folder):
     result = nfsense("demo", "-o", "new/demo")
     no_b0, first_order, full = (float(line.split("NRMSE")[1].split()[0]) for line in result.out.splitlines()[:3])
