@@ -22,7 +22,7 @@ from nfsense_core.maps.workflow import Channels, working_bytes
 
 log = logging.getLogger(__name__)
 
-_BODY_COIL_CHANNELS = 2
+BODY_COIL_CHANNELS = 2
 _WARNINGS = {
     "surplus lines": "%d lines of the prescan lie beyond its encoded matrix and were dropped.",
     "later series": "%d lines of the prescan belong to a later repetition, phase or set, and were not used.",
@@ -89,7 +89,7 @@ class Prescan:
         wanted = self._header.receiver_channels
         return any(
             # Without a count in the header, two channels may be a body coil's, with the array still to come.
-            lines.complete and (lines.coils == wanted if wanted else lines.coils > _BODY_COIL_CHANNELS)
+            lines.complete and (lines.coils == wanted if wanted else lines.coils > BODY_COIL_CHANNELS)
             for lines in self._sets.values()
         )
 
@@ -139,7 +139,7 @@ class Prescan:
             echoes = [sets[key].declared("contrast"), *(len(slab.echoes) for slab in sets[key].slabs.values())]
             return (
                 key[1] == self._header.receiver_channels,
-                key[1] > _BODY_COIL_CHANNELS,
+                key[1] > BODY_COIL_CHANNELS,
                 max(echoes) > 1,
                 self._offered[key],
             )
