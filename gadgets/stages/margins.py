@@ -4,6 +4,7 @@ import functools
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def _cropped(solved: Solved) -> Solved:
     if maps.grid.shape == shape:
         return solved
     starts = np.array(maps.grid.shape) // 2 - np.array(shape) // 2
-    box = (..., *(slice(start, start + size) for start, size in zip(starts, shape, strict=True)))
+    box: tuple[Any, ...] = (..., *(slice(start, start + size) for start, size in zip(starts, shape, strict=True)))
     trusted = None if maps.trusted is None else maps.trusted[box]
     maps = Maps(_resized(maps.grid, shape), maps.sensitivities[box], maps.b0_hz[box], maps.mask[box], trusted)
     task = replace(task, maps=maps, encoded=replace(task.encoded, grid=_resized(task.encoded.grid, shape)))

@@ -29,18 +29,18 @@ def prepare(
 class _Preparer:
     def __init__(self, source: MapSource, noise: NoiseScans, settings: Settings) -> None:
         self._source, self._noise, self._settings = source, noise, settings
-        self._whitening: Whitening | None = None  # fixed at the first image, so that the scan keeps one scale
+        # By the channels that are live. The first sets the intensity scale, which the whole scan keeps.
+        self._whitenings: dict[bytes, Whitening] = {}
         # The latest grid of each slice. Under motion correction it changes with every repetition.
-        self._slices: dict[int, tuple[Grid, Maps, np.ndarray]] = {}
+        self._slices: dict[int, tuple[tuple[Grid, Whitening], Maps, np.ndarray]] = {}
 
     def task(self, image: Encoded) -> Task:
-        self._whitening = self._whitening or self._whitening_for(image)
-        index = image.frame.head.idx.slice
-        if index not in self._slices or self._slices[index][0] != image.grid:
-            self._slices[index] = (image.grid, *self._mixed_maps(image, self._whitening.matrix))
+        whitening, index = self._whitening_for(image), image.frame.head.idx.slice
+        if index not in self._slices or self._slices[index][0] != (image.grid, whitening):
+            self._slices[index] = ((image.grid, whitening), *self._mixed_maps(image, whitening.matrix))
         _, maps, matrix = self._slices[index]
         shots = [replace(shot, data=shot.data @ matrix.T) for shot in image.shots]
-        density = self._whitening.noise_density if self._noise.dwell_known else None
+        density = whitening.noise_density if self._noise.dwell_known else None
         dwell_s = (self._settings.dwell_us or image.frame.head.sample_time_us) * 1e-6
         variance = None if density is None else density / dwell_s
         return Task(replace(image, shots=shots), maps, variance, (self._settings.delay_us or 0.0) * 1e-6)
@@ -48,26 +48,34 @@ class _Preparer:
     def _whitening_for(self, image: Encoded) -> Whitening:
         power = np.sum([np.square(np.abs(shot.data), dtype=float).sum(axis=0) for shot in image.shots], axis=0)
         if not (live := self._source.live & live_channels(power)).any():
-            raise ImageError("All its samples are zero. Check the conversion of the raw data.")
+            if self._source.maps(image.frame, image.grid).mask.any():
+                raise ImageError("All its samples are zero. Check the conversion of the raw data.")
+            live = self._source.live  # a simulation without noise, beside its object
+        if live.tobytes() not in self._whitenings:
+            whitening = self._whitenings[live.tobytes()] = self._whitening_of(live)
+            if whitening.dead:
+                log.warning("%s: Dead channels were dropped: %s.", image.frame, list(whitening.dead))
+        return self._whitenings[live.tobytes()]
+
+    def _whitening_of(self, live: np.ndarray) -> Whitening:
         covariance = self._noise.covariance(len(live))
         if covariance is None:
             covariance = self._source.noise_covariance
         if covariance is None:
-            log.warning("There is no noise scan, so the channels are not whitened.")
-            whitening = Whitening.none(live)
-        else:
-            covariance = covariance if self._source.phase_sign > 0 else covariance.conj()
-            whitening = Whitening.of(covariance * np.outer(live, live))
-        if whitening.dead:
-            log.warning("Dead channels were dropped: %s.", list(whitening.dead))
-        return whitening
+            if not self._whitenings:
+                log.warning("There is no noise scan, so the channels are not whitened.")
+            return Whitening.none(live)
+        covariance = covariance if self._source.phase_sign > 0 else covariance.conj()
+        return Whitening.of(covariance * np.outer(live, live))
 
     def _mixed_maps(self, image: Encoded, matrix: np.ndarray) -> tuple[Maps, np.ndarray]:
         """The maps in whitened, perhaps compressed, channels, and the matrix (those channels, coils) that led there."""
         maps, settings = self._source.maps(image.frame, image.grid), self._settings
         sensitivities = matrix @ maps.sensitivities[:, maps.mask]
         if not self._source.has_own_scale:
-            sensitivities /= np.maximum(np.linalg.norm(sensitivities, axis=0), np.finfo(np.float32).tiny)
+            first = next(iter(self._whitenings.values())).matrix
+            scaled = sensitivities if matrix is first else first @ maps.sensitivities[:, maps.mask]
+            sensitivities /= np.maximum(np.linalg.norm(scaled, axis=0), np.finfo(np.float32).tiny)
         if settings.virtual_coils or settings.coil_energy:
             compression = compression_matrix(sensitivities, settings.virtual_coils, settings.coil_energy)
             log.info("%s: %d channels are compressed to %d.", image.frame, len(matrix), len(compression))

@@ -99,6 +99,14 @@ def test_a_channel_that_died_after_the_prescan_is_dropped(noise_scans, caplog):
     assert "Dead channels were dropped: [4]" in caplog.text
 
 
+def test_a_channel_that_dies_during_a_series_is_dropped_and_the_scale_stays(caplog):
+    exam = exam_of(repetitions=2, coils=12)
+    alive = (np.arange(12) != 4).astype(np.float32)[:, None]
+    scan = with_readouts(exam.scan(), lambda a: changed(a, data=a.data * alive) if a.head.idx.repetition else a)
+    assert difference(images_of(exam, scan), images_of(exam)) < 0.02
+    assert "repetition 1: Dead channels were dropped: [4]" in caplog.text
+
+
 def test_without_noise_scans_it_goes_on_and_says_so(caplog):
     exam = exam_of(noise_scans="neither")
     assert exam.nrmse(images_of(exam)[0]) < 2 * GOOD  # the channels' gains stay in the image
@@ -315,6 +323,7 @@ def test_two_readouts_with_one_scan_counter_are_refused():
     ("spoil", "reason"),
     [
         (lambda m: changed(m, data=m.data * np.nan) if is_readout(m) else m, "samples hold values that are not finite"),
+        (lambda m: changed(m, data=0 * m.data) if is_readout(m) else m, "All its samples are zero"),
         (lambda m: changed(m, position=(0, 0, 80)) if is_readout(m) else m, "cover"),
         (lambda m: changed(m, position=(0, np.nan, 0)) if is_readout(m) else m, "position or orientation"),
         (lambda m: changed(m, data=by_value(m.data)) if isinstance(m, Waveform) else m, "integers, not float32"),
