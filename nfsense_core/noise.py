@@ -8,6 +8,9 @@ import numpy as np
 log = logging.getLogger(__name__)
 
 _DEAD_POWER = 1e-6  # of the median channel's
+_ECHO_SAMPLES = 32
+_NOISE_PEAK = 2.5  # noise alone stays below it, averaged over that many samples
+_CLEAR_PEAK = 25.0
 _LEAST_EIGENVALUE = 1e-6  # of the correlation matrix; below it, channels are copies of each other
 
 
@@ -52,3 +55,14 @@ def live_channels(power: np.ndarray) -> np.ndarray:
     if not positive.any():
         return positive
     return positive & (power > _DEAD_POWER * np.median(power[positive]))
+
+
+def echoless_channels(power: np.ndarray) -> np.ndarray:
+    """Which channels (coils,) stay flat where most have a clear echo. `power` is |data|²: (samples, coils)."""
+    floor = np.median(power[:: 1 + len(power) // 1024], axis=0) / np.log(2)  # the mean, if there is only noise
+    if len(power) < 8 * _ECHO_SAMPLES or not floor.any():
+        return np.zeros(power.shape[1], bool)
+    floor = np.where(floor > 0, floor, np.inf)
+    echo = np.argpartition(power @ (1 / floor), -_ECHO_SAMPLES)[-_ECHO_SAMPLES:]
+    peak = power[echo].mean(axis=0) / floor
+    return np.isfinite(floor) & (peak < _NOISE_PEAK) & (np.median(peak) > _CLEAR_PEAK)

@@ -15,13 +15,13 @@ from gadgets.settings import Settings
 from gadgets.stages.frame import declared_count
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan import Prescan, is_prescan
+from gadgets.stages.prescan.prescan import BODY_COIL_CHANNELS
 from gadgets.stages.site import Site
 from nfsense_core.errors import InputError
 from nfsense_core.resources import GIGABYTE
 
 log = logging.getLogger(__name__)
 
-_BODY_COIL_CHANNELS = 2
 NO_DATA = "The input holds no imaging data, only a header, noise or other auxiliary lines. Check the export."
 
 
@@ -63,8 +63,9 @@ def calibrate(
 
 def declares_prescan(header: Header) -> bool:
     return any(
-        encoding.trajectory == "cartesian" and declared_count(encoding, ("contrast",)) > 1
+        (declared_count(encoding, ("contrast",)) if "contrast" in encoding.limits else len(header.echo_times_ms)) > 1
         for encoding in header.encodings
+        if encoding.trajectory == "cartesian"
     )
 
 
@@ -83,7 +84,7 @@ def is_imaging(header: Header, acquisition: Acquisition, settings: Settings) -> 
 
 def _is_array_coil(header: Header, acquisition: Acquisition) -> bool:
     channels = acquisition.head.active_channels
-    return channels > _BODY_COIL_CHANNELS or channels == header.receiver_channels
+    return channels > BODY_COIL_CHANNELS or channels == header.receiver_channels
 
 
 class _Held:

@@ -15,9 +15,11 @@ from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.compression import compression_matrix
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
-from nfsense_core.noise import Whitening, live_channels
+from nfsense_core.noise import Whitening, echoless_channels, live_channels
 
 log = logging.getLogger(__name__)
+
+_FAIR_SHARE = 0.1  # of the median channel's sensitivity, squared
 
 
 def prepare(
@@ -33,6 +35,7 @@ class _Preparer:
         self._whitenings: dict[bytes, Whitening] = {}
         # The latest grid of each slice. Under motion correction it changes with every repetition.
         self._slices: dict[int, tuple[tuple[Grid, Whitening], Maps, np.ndarray]] = {}
+        self._seeing: dict[int, np.ndarray] = {}
 
     def task(self, image: Encoded) -> Task:
         whitening, index = self._whitening_for(image), image.frame.head.idx.slice
@@ -46,8 +49,8 @@ class _Preparer:
         return Task(replace(image, shots=shots), maps, variance, (self._settings.delay_us or 0.0) * 1e-6)
 
     def _whitening_for(self, image: Encoded) -> Whitening:
-        power = np.sum([np.square(np.abs(shot.data), dtype=float).sum(axis=0) for shot in image.shots], axis=0)
-        if not (live := self._source.live & live_channels(power)).any():
+        power = np.concatenate([np.square(np.abs(shot.data), dtype=float) for shot in image.shots])
+        if not (live := self._source.live & live_channels(power.sum(axis=0)) & ~self._deaf(image, power)).any():
             if self._source.maps(image.frame, image.grid).mask.any():
                 raise ImageError("All its samples are zero. Check the conversion of the raw data.")
             live = self._source.live  # a simulation without noise, beside its object
@@ -56,6 +59,18 @@ class _Preparer:
             if whitening.dead:
                 log.warning("%s: Dead channels were dropped: %s.", image.frame, list(whitening.dead))
         return self._whitenings[live.tobytes()]
+
+    def _deaf(self, image: Encoded, power: np.ndarray) -> np.ndarray:
+        """The channels (coils,) that hold only noise, although by the maps they see this image well."""
+        echoless = echoless_channels(power) & self._source.live
+        if not echoless.any():
+            return echoless
+        index = image.frame.head.idx.slice
+        if index not in self._seeing:
+            maps = self._source.maps(image.frame, image.grid)
+            energy = np.square(np.abs(maps.sensitivities[:, maps.mask]), dtype=float).sum(axis=1)
+            self._seeing[index] = energy > _FAIR_SHARE * np.median(energy)
+        return echoless & self._seeing[index]
 
     def _whitening_of(self, live: np.ndarray) -> Whitening:
         covariance = self._noise.covariance(len(live))

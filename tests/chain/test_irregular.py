@@ -107,6 +107,31 @@ def test_a_channel_that_dies_during_a_series_is_dropped_and_the_scale_stays(capl
     assert "repetition 1: Dead channels were dropped: [4]" in caplog.text
 
 
+@pytest.mark.parametrize("noise_scans", ["both", "neither"])
+def test_a_channel_that_holds_only_noise_in_the_scan_is_dropped(caplog, noise_scans):
+    exam = exam_of(coils=12, noise_scans=noise_scans)
+    (clean,) = images_of(exam)
+    assert "Dead" not in caplog.text
+
+    def deafened(readout):
+        data = readout.data.copy()
+        noise = np.random.default_rng(0).normal(size=(2, data.shape[1]))
+        data[4] = abs(data[4, -100:]).mean() * (noise[0] + 1j * noise[1])
+        return changed(readout, data=data)
+
+    (image,) = images_of(exam, with_readouts(exam.scan(), deafened))
+    assert exam.nrmse(image) < 1.5 * exam.nrmse(clean)
+    assert "Dead channels were dropped: [4]" in caplog.text
+
+
+def test_calibration_lines_may_follow_the_scan_with_no_contrast_limit():
+    exam = exam_of()
+    scan = with_header(exam.scan(with_calibration=True), "<contrast>.*?</contrast>", "")
+    scan.messages.sort(key=lambda message: is_readout(message) and message.has(Flag.CALIBRATION))
+    (image,) = results_of(scan, None)
+    assert exam.nrmse(image) < GOOD
+
+
 def test_without_noise_scans_it_goes_on_and_says_so(caplog):
     exam = exam_of(noise_scans="neither")
     assert exam.nrmse(images_of(exam)[0]) < 2 * GOOD  # the channels' gains stay in the image
