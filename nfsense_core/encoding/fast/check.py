@@ -44,11 +44,11 @@ def largest_error(problem: Problem, layout: Layout, tree: Tree) -> float:
 def _farthest_voxels(layout: Layout) -> np.ndarray:
     """Those that are far out on the most levels, each from its own part of the tree."""
     rates = layout.coordinates.rates[:_AXES]
-    points = np.float32(layout.coordinates.spatial[:, :_AXES].take(layout.order, 0) * rates)
+    points = (layout.coordinates.spatial[:, :_AXES].take(layout.order, 0) * rates).astype(np.float32)
     score = np.zeros(len(points), np.float32)
     for tiling in (rate.tiling for rate in layout.rates):
         places, tiles = tiling.members()
-        offsets = points.take(places, 0) - np.float32(tiling.centres[:, :_AXES] * rates).take(tiles, 0)
+        offsets = points.take(places, 0) - (tiling.centres[:, :_AXES] * rates).astype(np.float32).take(tiles, 0)
         squared = np.einsum("va,va->v", offsets, offsets)
         score[places] += (squared / (squared.max() or 1)) ** 2
     parts = np.array_split(np.arange(len(points)), min(_SINGLE_VOXELS, len(points)))
