@@ -28,6 +28,7 @@ nanobind_add_module(_native NOMINSIZE
   ${NATIVE}/tree/bindings.cpp
   ${NATIVE}/tree/bisection.cpp
   ${NATIVE}/tree/fit.cpp
+  ${NATIVE}/tree/parts.cpp
   ${NATIVE}/tree/passes.cpp
   ${NATIVE}/tree/segment.cpp
 )

@@ -107,12 +107,12 @@ def test_degenerate_input_still_gets_a_right_tree(change):
 def long_readout():
     """Long enough for several segments."""
     case = cases.scan(cases.spiral(24, 5000, 20), cases.disc(24), coils=37)
-    return case, noise(len(case["positions"])), noise(1, 5000, 37, seed=1)
+    return case, noise(len(case["positions"]))
 
 
 @every_instruction_set
 def test_tables_stay_within_the_budget_and_do_not_change_the_result(isa, caplog):
-    case, x, _ = long_readout()
+    case, x = long_readout()
     with caplog.at_level(logging.DEBUG, fast.__name__):
         results = [tree(case, isa=isa, memory_bytes=budget).normal(x) for budget in (10**9, 1_500_000, 1)]
     whole, some, none = (record.args[1] for record in caplog.records)
@@ -121,13 +121,14 @@ def test_tables_stay_within_the_budget_and_do_not_change_the_result(isa, caplog)
     assert np.array_equal(results[0], results[2])
 
 
-@every_instruction_set
-@pytest.mark.parametrize("threads", [2, 64])
-def test_threads_change_only_the_rounding(isa, threads):
-    case, x, y = long_readout()
-    alone, together = tree(case, isa=isa), tree(case, isa=isa, threads=threads)
-    assert error(together.forward(x), alone.forward(x)) < 1e-6
-    assert error(together.adjoint(y), alone.adjoint(y)) < 1e-6
+@pytest.mark.parametrize("kind", [cases.b0_outliers, cases.scattered_points, cases.noisy_camera, cases.epi_with_gaps])
+def test_threads_change_only_the_rounding(kind):
+    case, x, y, *_ = cases.solved(kind)
+    plan = sketch(case)
+    alone, *others = (plan.build(Resources(threads, 10**9)) for threads in (1, 2, 3, 7, 64))
+    for together in others:
+        assert error(together.forward(x), alone.forward(x)) < 1e-6
+        assert error(together.adjoint(y), alone.adjoint(y)) < 1e-6
 
 
 def test_a_looser_tolerance_takes_less_work():

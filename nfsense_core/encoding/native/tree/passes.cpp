@@ -1,6 +1,6 @@
 // The forward and adjoint passes. What is added to what never depends on timing, so results repeat to the bit.
 #include "../parallel.hpp"
-#include "tree.hpp"
+#include "parts.hpp"
 
 namespace nfsense {
 namespace {
@@ -9,11 +9,6 @@ namespace {
 struct Job {
     const Segment* segment;
     Index first_float, width;  // of a row of coils
-};
-
-// With more threads than jobs, the root's items are dealt out in parts.
-struct Part {
-    Index index = 0, count = 1;
 };
 
 std::vector<Job> jobs_of(const Tree& tree, Index coils) {
@@ -25,11 +20,6 @@ std::vector<Job> jobs_of(const Tree& tree, Index coils) {
             jobs.push_back({&segment, first * tree.kernels.lanes, end - first});
         }
     return jobs;
-}
-
-Index parts_for(const Tree& tree, Index jobs, Index threads) {
-    const Index batches = (tree.levels.back().child_starts.back() + kMostChildren - 1) / kMostChildren;
-    return std::max<Index>(1, std::min(batches, (threads + jobs - 1) / jobs));
 }
 
 // One thread's walk through the tree, depth first.
@@ -48,53 +38,57 @@ class Walk {
         table_ = Buffer(table_floats);
     }
 
-    void forward(const Job& job, Part part, const float* image, float* signal) {
-        job_ = job;
-        const Signal root = root_signal(signal);
-        if (!gather(tree_.levels.size() - 1, 0, part, image, root))
-            for (Index node = 0; node < job.segment->levels.back().count; ++node)
-                std::fill_n(root.rows + node * root.stride, job.width * kernels_.lanes, 0.0f);
+    void forward(const Job& job, const Part& part, const float* image, float* signal) {
+        job_ = job, part_ = part.data();
+        gather(tree_.levels.size() - 1, 0, image, root_signal(signal));
     }
 
-    void adjoint(const Job& job, Part part, const float* signal, float* image) {
-        job_ = job;
-        spread(tree_.levels.size() - 1, 0, part, root_signal(const_cast<float*>(signal)), image);
+    void adjoint(const Job& job, const Part& part, const float* signal, float* image) {
+        job_ = job, part_ = part.data();
+        spread(tree_.levels.size() - 1, 0, root_signal(const_cast<float*>(signal)), image);
     }
 
   private:
-    // Returns whether `out` was written.
-    bool gather(Index l, Index tile, Part part, const float* image, Signal out) {
+    void gather(Index l, Index tile, const float* image, Signal out) {
         const Level& level = tree_.levels[l];
         bool written = false;
-        Index turn = 0;
         level.for_children(tile, [&](Index first, Index count) {
-            if (turn++ % part.count != part.index) return;
+            if (!reaches(l, tile, 1) || !reaches(l - 1, first, count)) return;
             for (Index child = 0; child < count; ++child)
-                gather(l - 1, first + child, {}, image, child_signal(l, count, child));
+                gather(l - 1, first + child, image, child_signal(l, count, child));
             kernels_.merge_children(children(l, first, count), out, written);
             written = true;
         });
         level.for_voxels(tile, [&](Index first, Index count) {
-            if (turn++ % part.count != part.index || has_gains(l)) return;
+            if (!has_voxels(l, tile)) return;
             kernels_.sum_voxels(voxels(l, first, count), image + 2 * (level.first_voxel + first), out, written);
             written = true;
         });
-        return written;
+        if (written) return;
+        for (Index node = 0; node < job_.segment->levels[l].count; ++node)
+            std::fill_n(out.rows + node * out.stride, job_.width * kernels_.lanes, 0.0f);
     }
 
-    void spread(Index l, Index tile, Part part, Signal in, float* image) {
+    void spread(Index l, Index tile, Signal in, float* image) {
         const Level& level = tree_.levels[l];
-        Index turn = 0;
         level.for_children(tile, [&](Index first, Index count) {
-            if (turn++ % part.count != part.index) return;
+            if (!reaches(l, tile, 1) || !reaches(l - 1, first, count)) return;
             kernels_.spread_to_children(children(l, first, count), in);
             for (Index child = 0; child < count; ++child)
-                spread(l - 1, first + child, {}, child_signal(l, count, child), image);
+                spread(l - 1, first + child, child_signal(l, count, child), image);
         });
         level.for_voxels(tile, [&](Index first, Index count) {
-            if (turn++ % part.count != part.index || has_gains(l)) return;
+            if (!has_voxels(l, tile)) return;
             kernels_.spread_to_voxels(voxels(l, first, count), in, image + 2 * (level.first_voxel + first));
         });
+    }
+
+    bool reaches(Index l, Index first, Index count) const {
+        return first < part_[l].end && first + count > part_[l].first;
+    }
+
+    bool has_voxels(Index l, Index tile) const {
+        return tile >= part_[l].first_owned && tile < part_[l].end && !has_gains(l);
     }
 
     bool has_gains(Index l) const { return operands_.gains && l + 1 == Index(tree_.levels.size()); }
@@ -136,6 +130,7 @@ class Walk {
     const Kernels& kernels_;
     const Operands& operands_;
     Job job_{};
+    const Span* part_ = nullptr;
     std::vector<Buffer> signals_;  // on each level, of the children being merged
     Buffer table_;
 };
@@ -180,10 +175,11 @@ class Copies {
 
 void Tree::forward(const Operands& operands, const float* image, float* signal) const {
     const std::vector<Job> jobs = jobs_of(*this, operands.coils);
-    const Index parts = parts_for(*this, jobs.size(), operands.threads);
+    const std::vector<Part> shares = parts_of(*this, jobs.size(), operands.threads);
+    const Index parts = shares.size();
     const Copies signals(signal, 2 * samples * operands.coils, parts);
     walk_in_parallel(*this, operands, jobs.size() * parts, [&](Walk& walk, Index task) {
-        walk.forward(jobs[task / parts], {task % parts, parts}, image, signals[task % parts]);
+        walk.forward(jobs[task / parts], shares[task % parts], image, signals[task % parts]);
     });
     signals.add_up(operands.threads);
 }
@@ -192,13 +188,14 @@ void Tree::forward(const Operands& operands, const float* image, float* signal) 
 void Tree::adjoint(const Operands& operands, const float* signal, float* image) const {
     constexpr Index kLeastPiles = 8;
     const std::vector<Job> jobs = jobs_of(*this, operands.coils);
-    const Index parts = parts_for(*this, jobs.size(), operands.threads);
+    const std::vector<Part> shares = parts_of(*this, jobs.size(), operands.threads);
+    const Index parts = shares.size();
     const Index piles = std::min<Index>(jobs.size(), std::max(kLeastPiles, operands.threads));
     const Copies images(image, 2 * voxels(), piles);
     for (Index pile = 0; pile < piles; ++pile) std::fill_n(images[pile], 2 * voxels(), 0.0f);
     walk_in_parallel(*this, operands, piles * parts, [&](Walk& walk, Index task) {
         for (Index job = task / parts; job < Index(jobs.size()); job += piles)
-            walk.adjoint(jobs[job], {task % parts, parts}, signal, images[task / parts]);
+            walk.adjoint(jobs[job], shares[task % parts], signal, images[task / parts]);
     });
     images.add_up(operands.threads);
 }
