@@ -24,6 +24,7 @@ from nfsense_core.solve.stopping import MOST_ITERATIONS
 
 TRAJECTORIES = ("spiral", "epi", "stack", "spiral")
 SETTINGS = Settings(threads=1)
+FIXED_COUNT = 12  # to compare with
 
 
 class ScoredExam(Exam):
@@ -89,7 +90,7 @@ def evaluate(task: Task, error_of: Callable[[np.ndarray], float]) -> Outcome:
         errors.append(error_of(iterate.image()))
         best = np.argmin(errors) + 1
         past = iterate.iteration > (1.5 * best + 8 if errors[-1] > 1.2 * min(errors) else 3 * best + 15)
-        return "past the best" if past and iterate.iteration >= automatic.iterations else None
+        return "past the best" if past and iterate.iteration >= max(automatic.iterations, FIXED_COUNT) else None
 
     solve(shots, task.maps, replace(options, iterations=MOST_ITERATIONS), SETTINGS.resources, scored)
     extra = len(automatic.residuals) - 1 - automatic.iterations
@@ -99,14 +100,12 @@ def evaluate(task: Task, error_of: Callable[[np.ndarray], float]) -> Outcome:
 def summary(outcomes: list[Outcome]) -> str:
     excess = [outcome.excess for outcome in outcomes]
     extra, needed = (sum(getattr(each, name) for each in outcomes) for name in ("extra_operations", "count"))
-    lines = [
-        f"Error above the best iteration's: {np.median(excess):.1%} in the median, {max(excess):.1%} at worst.",
-        f"Extra normal operations: {extra} beside {needed}.",
-    ]
-    for count in (12, 30):
-        fixed = [replace(outcome, count=min(count, len(outcome.errors))).excess for outcome in outcomes]
-        lines.append(f"Always {count} iterations: {np.median(fixed):.1%} in the median, {max(fixed):.1%} at worst.")
-    return "\n".join(lines)
+    fixed = [replace(outcome, count=FIXED_COUNT).excess for outcome in outcomes]
+    return (
+        f"Error above the best iteration's: {np.median(excess):.1%} in the median, {max(excess):.1%} at worst.\n"
+        f"Extra normal operations: {extra} beside {needed}.\n"
+        f"Always {FIXED_COUNT} iterations: {np.median(fixed):.1%} in the median, {max(fixed):.1%} at worst."
+    )
 
 
 def main() -> None:
