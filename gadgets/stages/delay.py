@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
@@ -25,9 +26,13 @@ def with_delay(tasks: Iterable[Task | Failure], settings: Settings) -> Iterator[
     if settings.delay_us is not None:
         yield from rest
         return
+    while isinstance(task := next(rest, None), Failure):  # these need no delay, and must not use up the wait
+        yield task
+    if task is None:
+        return
     held: deque[Task | Failure] = deque()
-    surveys = _surveys(_holding(rest, held, settings.resources.memory_bytes), settings)
-    delay_s = _decide(surveys, settings) if any(isinstance(task, Task) for task in held) else 0.0
+    surveys = _surveys(_holding(chain([task], rest), held, settings.resources.memory_bytes), settings)
+    delay_s = _decide(surveys, settings)
     del surveys
     while task := held.popleft() if held else next(rest, None):
         yield task if isinstance(task, Failure) else replace(task, delay_s=delay_s)

@@ -141,8 +141,8 @@ MISTAKES = {
     "phase sign": Mistake({"phase_sign": "+1"}, scan=other_vendor, prescan=other_vendor),
     "phase sign, given maps": Mistake({"phase_sign": "+1"}, PLAIN, other_vendor, maps=unchanged),
     "headers that disagree on the sign": Mistake({"phase_sign": "+1"}, scan=other_vendor, is_refused=True),
-    "B0 sign": Mistake({"b0_sign": "-1"}, maps=b0(np.negative)),
-    "B0 offset": Mistake({"b0_offset_hz": 40.0}, scan=drifted),
+    "B0 sign": Mistake({"b0_sign": "-1"}, PLAIN, maps=b0(np.negative)),
+    "B0 offset": Mistake({"b0_offset_hz": 40.0}, PLAIN, drifted),
     "swapped axes": Mistake({"axis_map": "+y,+x,+z"}, PLAIN, traj(lambda k: k[:, ::-1])),
     "mirrored axis": Mistake({"axis_map": "+x,-y,+z"}, PLAIN | EPI, traj(lambda k: k * [1, -1])),
     "patient position": Mistake({"axis_map": "-x,+y,-z"}, scan=header("HFS", "FFS")),
@@ -155,8 +155,8 @@ MISTAKES = {
     ),
     "undeclared shift": Mistake({"fov_shift": "all"}, {"fov_shift_in_data": True}, header("fovShiftInData", "other")),
     "k0 counted twice": Mistake({"k0": "off"}, DESCRIBED, compensated),
-    "delay": Mistake({"delay_us": -12.0}, EPI | {"camera_delay_us": -12.0}),
-    "delay beyond auto": Mistake({"delay_us": 60.0}, {"camera_delay_us": 60.0}),
+    "delay": Mistake({"delay_us": -12.0}, PLAIN | EPI | {"camera_delay_us": -12.0}),
+    "delay beyond auto": Mistake({"delay_us": 60.0}, PLAIN | {"camera_delay_us": 60.0}),
     "wrong unit and shift in --set": Mistake(
         {"traj_unit": "normalized", "fov_shift": "all"}, PLAIN, settings={"traj_unit": "1/m", "fov_shift": "off"}
     ),

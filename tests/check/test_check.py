@@ -1,17 +1,20 @@
 import numpy as np
 import pytest
 
+from gadgets.calibration.foreign import ForeignMaps
 from gadgets.hosts.check import report, take_excerpt
 from gadgets.mrd.header import parse_header
 from gadgets.simulation import Stream
+from gadgets.stages import delay
 from gadgets.stages.site import Site
 from nfsense_core.errors import InputError
-from tests.check.mistakes import MISTAKES, findings_of, given_maps, only_noise
+from tests.check.mistakes import MISTAKES, findings_of, given_maps, only_noise, traj
 from tests.support import OBLIQUE, calibration_of, changed, exam_of, read_images, settings_of, with_readouts
 
 SMALL = {"matrix": 20, "coils": 4, "readout_ms": 8.0}
-# benchmarks/check.py runs these too.
+# Other tests here cover their kinds; benchmarks/check.py runs them all.
 SLOW = {"wrong delay and B0 sign in --set", "B0 sign and offset", "phase sign and delay", "phase sign, given maps"}
+SLOW |= {"phase sign", "swapped axes"}
 QUICK = [name for name in MISTAKES if name not in SLOW]
 
 
@@ -21,6 +24,7 @@ def test_the_words_mend_a_planted_mistake(name):
     exam = mistake.exam(**SMALL)
     findings = findings_of(*mistake.planted(exam), **mistake.settings)
     assert mistake.is_named_by(findings.to_add), "\n".join(report(findings))
+    assert "may only make up" not in "".join(report(findings))
     assert bool(findings.refusal) == mistake.is_refused
     assert mistake.error(exam, dict(findings.to_add)) < 1.1 * mistake.error_without(**SMALL)
 
@@ -37,7 +41,35 @@ def test_a_right_exam_raises_no_alarm(protocol, settings):
     exam = exam_of(**OBLIQUE, **SMALL, **protocol)
     findings = findings_of(exam.scan(), calibration_of(exam), **settings)
     assert not findings.to_add, "\n".join(report(findings))
-    assert not findings.best.fits_badly
+    assert "beyond the noise" not in "".join(report(findings))
+
+
+def test_words_that_only_make_up_for_an_untried_cause_come_with_a_doubt():
+    exam = exam_of(**OBLIQUE, **SMALL, fields="plain")
+    text = "".join(report(findings_of(traj(lambda k: 1.25 * k)(exam.scan()), given_maps(exam))))
+    assert "beyond the noise" in text
+    assert ("may only make up" in text) == ("Add: " in text)
+
+
+def test_a_delay_that_auto_misses_is_named(monkeypatch):
+    monkeypatch.setattr(delay, "_decide", lambda *_: 0.0)
+    exam = exam_of(**OBLIQUE, **SMALL, fields="plain", camera_delay_us=20.0)
+    findings = findings_of(exam.scan(), given_maps(exam), delay_us="auto")
+    assert float(findings.to_add["delay_us"]) == pytest.approx(20, abs=1)
+
+
+def test_a_delay_that_auto_finds_once_the_axes_are_right_is_left_to_it():
+    exam = exam_of(**OBLIQUE, **SMALL, fields="plain", camera_delay_us=20.0)
+    findings = findings_of(traj(np.fliplr)(exam.scan()), given_maps(exam), delay_us="auto")
+    assert "delay_us" in findings.best.changes
+    assert findings.to_add == {"axis_map": "+y,+x,+z"}
+
+
+def test_a_value_that_changes_nothing_hides_no_mirror_image():
+    exam = exam_of(**SMALL | {"coils": 1}, acceleration=1)
+    maps = given_maps(exam)
+    even = ForeignMaps(np.ones_like(maps.sensitivities), 0 * maps.b0_hz, np.ones_like(maps.mask))
+    assert "cannot decide the axes" in "".join(report(findings_of(exam.scan(), even, max_order=1)))
 
 
 def test_the_command_prints_words_that_recon_takes(nfsense, tmp_path):

@@ -9,6 +9,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.simulation import Stream
 from gadgets.stages import delay
 from gadgets.stages.chain import open_stream
+from gadgets.stages.failure import Failure
 from gadgets.stages.site import Site
 from tests.check.mistakes import given_maps, only_noise
 from tests.online.support import exchange, inner_config, serving
@@ -63,6 +64,14 @@ def test_an_empty_first_slice_gets_the_delay_of_the_next(noise_scans):
     exam = exam_of(camera_delay_us=-14.0, slices=2, noise_scans=noise_scans)
     scan = with_readouts(exam.scan(), lambda readout: readout if readout.head.idx.slice else only_noise(readout))
     assert delays_us(scan, calibration_of(exam)) == pytest.approx([-14, -14], abs=0.5)
+
+
+def test_a_long_run_of_failures_does_not_use_up_the_wait():
+    exam = exam_of(camera_delay_us=-14.0)
+    task = replace(next(tasks_of(exam.scan(), given_maps(exam))), delay_s=0.0)
+    *failures, last = delay.with_delay([*[Failure(task.frame, "No terms.")] * 100, task], settings_of(delay_us="auto"))
+    assert len(failures) == 100
+    assert last.delay_s == pytest.approx(-14e-6, abs=0.5e-6)
 
 
 def test_noise_alone_decides_nothing(caplog):

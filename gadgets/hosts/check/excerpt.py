@@ -39,7 +39,7 @@ class Excerpt:
         self._grid: Grid | None = None
 
     def task(self, settings: Settings) -> Task:
-        """What the solver would get. Raises InputError where `recon` would refuse the image."""
+        """What the solver would get. Raises InputError where `recon` would refuse the image, as may its `shots`."""
         if settings.phase_sign not in self._sources:
             self._sources[settings.phase_sign] = _Remembering(map_source(self._maps, self._header, settings))
         source = self._sources[settings.phase_sign]
@@ -49,7 +49,6 @@ class Excerpt:
             raise InputError(str(task))
         if not task.maps.sensitivities.any():
             raise InputError(f"{self.frame}: the maps show no object here.")
-        task.shots()  # which refuses a delay that is far too long
         return task
 
     def _widened(self, phase_sign: int, image: Encoded) -> Encoded:

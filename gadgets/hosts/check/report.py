@@ -4,11 +4,22 @@ from gadgets.hosts.check.search import Findings, Row
 from gadgets.hosts.check.suspects import Changes
 from gadgets.hosts.check.trials import ITERATIONS, Verdict
 
+_NOTABLE = 0.03  # of the data's norm, beyond noise
+_MENDED = 0.25  # of the misfit; words that leave more may have been fitted to a cause that is not on trial
+
 
 def report(findings: Findings) -> list[str]:
     noise = findings.best.noise_share**0.5
     heading = f"Residuals of {findings.frame} after {ITERATIONS} iterations; noise would leave {noise:.4f} at most."
-    return [heading, "", *_aligned(_table(findings)), "", *_caveats(findings), _conclusion(findings)]
+    return [
+        heading,
+        "",
+        *_aligned(_table(findings)),
+        "",
+        *_caveats(findings),
+        *_doubts(findings),
+        _conclusion(findings),
+    ]
 
 
 def _table(findings: Findings) -> list[tuple[str, ...]]:
@@ -50,11 +61,19 @@ def _caveats(findings: Findings) -> list[str]:
                 f"The data cannot decide the {row.label}: {words} fits as well, and gives {image}. "
                 "Compare with an object that you know."
             )
-    if findings.best.fits_badly:
-        lines.append(
-            "Even the best trial explains the data badly. Look for motion or a new shim since the maps were made, "
-            "a mask that is too small, missing terms, or fat."
-        )
+    return lines
+
+
+def _doubts(findings: Findings) -> list[str]:
+    left, present = findings.best.unexplained, findings.present
+    if left < _NOTABLE:
+        return []
+    lines = [
+        f"Even the best trial leaves {left:.3f} beyond the noise. Look for motion or a new shim since the maps were "
+        "made, a mask that is too small, missing terms, fat, or a trajectory in a unit that is not tried."
+    ]
+    if findings.to_add and (present is None or left > _MENDED * present.unexplained):
+        lines.append("The words below may only make up for such a cause. Look at the image before you keep them.")
     return lines
 
 

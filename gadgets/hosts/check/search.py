@@ -14,6 +14,7 @@ from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.delay import with_delay
 from gadgets.stages.frame import Frame
+from gadgets.stages.misfit import BAD_FIT
 from gadgets.stages.task import Task
 from nfsense_core.diagnosis.frequency import best_offset_hz
 from nfsense_core.errors import InputError
@@ -43,8 +44,8 @@ class Findings:
 
 def search(excerpt: Excerpt, settings: Settings, tick: Callable[[], object] = lambda: None) -> Findings:
     """`tick` is called for each trial. Raises InputError if the excerpt is refused whatever is tried."""
-    is_auto = settings.delay_us is None
-    settings, refusal = _as_recon_would(excerpt, settings)
+    given = settings
+    settings, refusal = _as_recon_would(excerpt, given)
     with _silence():
         starts = list(_accepted(excerpt, settings, {}))
         if not starts:
@@ -57,19 +58,29 @@ def search(excerpt: Excerpt, settings: Settings, tick: Callable[[], object] = la
                 break
             round_ = _Round(excerpt, settings, better.changes, tick)
         rows, present = round_.rows, round_.bench.trial({})
-    to_add = dict(round_.best.changes)
-    if is_auto and "delay_us" in to_add and abs(float(to_add["delay_us"])) < DELAY_SEARCH_US:
-        del to_add["delay_us"]  # `auto` will find it
+        to_add = _words_needed(excerpt, given, round_)
     return Findings(excerpt.frame, refusal, present, round_.best, to_add, rows)
+
+
+def _words_needed(excerpt: Excerpt, given: Settings, last: "_Round") -> Changes:
+    """The best changes, less the delay if the user's `auto` does find it once the others are made."""
+    others = {name: text for name, text in last.best.changes.items() if name != "delay_us"}
+    if given.delay_us is None and others and others != last.best.changes:
+        estimated, _ = _as_recon_would(excerpt, given.updated(others))
+        trial = last.bench.trial({**others, "delay_us": f"{estimated.delay_us:g}"})
+        if trial and last.best.against(trial) is not Verdict.BETTER:
+            return others
+    return last.best.changes
 
 
 def _as_recon_would(excerpt: Excerpt, settings: Settings) -> tuple[Settings, str]:
     """The settings with a number for their delay, and why they are refused, if they are."""
     try:
         (task,) = with_delay([excerpt.task(settings)], settings)
+        assert isinstance(task, Task)
+        task.shots()
     except InputError as error:
         return replace(settings, delay_us=settings.delay_us or 0.0), str(error)
-    assert isinstance(task, Task)
     return replace(settings, delay_us=round(task.delay_s * 1e6, 9)), ""
 
 
@@ -87,7 +98,7 @@ def _silence() -> Iterator[None]:
 def _accepted(excerpt: Excerpt, settings: Settings, changes: Changes) -> Iterator[Changes]:
     """The ways past every refusal. Each refusal names the setting that decides it."""
     try:
-        excerpt.task(settings.updated(changes))
+        excerpt.task(settings.updated(changes)).shots()
     except InputError as error:
         for remedy in remedies(str(error), changes):
             yield from _accepted(excerpt, settings, {**changes, **remedy})
@@ -117,17 +128,22 @@ class _Round:
 
     def better(self) -> Trial | None:
         trials = [row.trial for row in self.rows if row.trial and row.verdict is Verdict.BETTER]
-        if not trials and self.best.fits_badly:
+        if not trials and self.best.unexplained >= BAD_FIT:
             trials = [pair for pair in [self._best_pair()] if pair and pair.against(self.best) is Verdict.BETTER]
         return self._pruned(_least(trials)) if trials else None
 
     def least_of(self, options: list[Changes], base: Changes | None = None) -> Trial | None:
-        base = self.bench.base if base is None else base
-        trials = [trial for option in options if (trial := self.bench.trial({**base, **option}))]
+        trials = self._trials(options, self.bench.base if base is None else base)
         return _least(trials) if trials else None
 
+    def _trials(self, options: list[Changes], base: Changes) -> list[Trial]:
+        return [trial for option in options if (trial := self.bench.trial({**base, **option}))]
+
     def _alternative(self, suspect: Suspect) -> Trial | None:
-        trial = self.least_of(self.bench.shortlist(suspect.options))
+        trials = self._trials(self.bench.shortlist(suspect.options), self.bench.base)
+        # A value that leaves the image as it is must not hide one that fits as well and gives another.
+        rivals = [trial for trial in trials if trial.against(self.best) in (Verdict.BETTER, Verdict.UNDECIDED)]
+        trial = _least(rivals or trials) if trials else None
         if trial and suspect is B0_SIGN and self.bench.settings.b0_offset_hz:
             return self._with_best_offset(trial.changes) or trial  # the offset may have made up for the wrong sign
         return trial
@@ -139,7 +155,7 @@ class _Round:
 
     def _with_best_offset(self, base: Changes) -> Trial | None:
         task, settings = self.bench.task(base), self.bench.settings
-        further_hz = best_offset_hz(task.shots(), task.maps, self.bench.options, settings.resources)
+        further_hz = best_offset_hz(task.shots(), task.maps, self.bench.options, self.bench.resources)
         if further_hz is None:
             return None
         return self._zero_or(base, "b0_offset_hz", [round(settings.b0_offset_hz + further_hz, 1)])
@@ -151,7 +167,7 @@ class _Round:
             for reach_us in (DELAY_SEARCH_US, WIDE_SEARCH_US):
                 survey = bench.survey(centre_s, reach_us * 1e-6)
                 if survey and survey.decides:
-                    delays_us.append(round(survey.refined_s(bench.settings.resources) * 1e6, 2))
+                    delays_us.append(round(survey.refined_s(bench.resources) * 1e6, 2))
                     if not survey.is_at_edge(delays_us[-1] * 1e-6):
                         break
         return self._zero_or(bench.base, "delay_us", delays_us)

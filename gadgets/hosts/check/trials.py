@@ -12,7 +12,6 @@ from gadgets.hosts.check.suspects import Changes, beyond
 from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.delay import survey_task
-from gadgets.stages.misfit import BAD_FIT
 from gadgets.stages.task import Task
 from nfsense_core.diagnosis.centre import Centre, k_cells
 from nfsense_core.diagnosis.delay import DelaySurvey
@@ -57,8 +56,9 @@ class Trial:
         return self.result.residual
 
     @property
-    def fits_badly(self) -> bool:
-        return unexplained(self.result.residuals, self.noise_share) >= BAD_FIT
+    def unexplained(self) -> float:
+        """The part of the residual that is the model's fault."""
+        return unexplained(self.result.residuals, self.noise_share)
 
     def beats(self, other: "Trial") -> bool:
         squared = self.residual**2
@@ -81,6 +81,7 @@ class Bench:
 
     def __init__(self, excerpt: Excerpt, settings: Settings, base: Changes, tick: Callable[[], object]) -> None:
         self.settings, self.base = settings.updated(base), base
+        self.resources = settings.resources
         tolerance = min(settings.tolerance, DEFAULT_TOLERANCE)
         self.options = SolverOptions(iterations=ITERATIONS, engine=settings.engine, tolerance=tolerance)
         self._excerpt, self._present, self._tick = excerpt, settings, tick
@@ -97,7 +98,7 @@ class Bench:
     def survey(self, centre_s: float, reach_s: float) -> DelaySurvey | None:
         """Of the delays around `centre_s`; None if too few samples have terms for them all."""
         bounds_s = (centre_s - reach_s, centre_s + reach_s)
-        return survey_task(self._whole, bounds_s, self.settings.resources)
+        return survey_task(self._whole, bounds_s, self.resources)
 
     def trial(self, changes: Changes) -> Trial | None:
         """None where `recon` would refuse these changes."""
@@ -106,7 +107,7 @@ class Bench:
             shots = task.shots()
             if (key := _fingerprint(shots, task.maps)) not in self._trials:
                 self._tick()
-                result = solve(shots, task.maps, self.options, self.settings.resources)
+                result = solve(shots, task.maps, self.options, self.resources)
                 self._trials[key] = Trial({}, result, task.noise_share(), _noise_left(task, shots))
         except InputError:
             return None
@@ -137,7 +138,7 @@ class Bench:
     def _glance(self, shots: Shots, maps: Maps) -> float:
         """Rounded, so that the earlier of two equal options stays ahead."""
         self._tick()
-        return float(f"{centre_misfit(Centre.of([shots], maps), shots, self.settings.resources):.3g}")
+        return float(f"{centre_misfit(Centre.of([shots], maps), shots, self.resources):.3g}")
 
 
 def _noise_left(task: Task, shots: Shots) -> float:
