@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 
-from gadgets.calibration.foreign import ForeignMaps
 from gadgets.hosts.check import report, take_excerpt
+from gadgets.hosts.check.search import closest_rival
+from gadgets.hosts.check.trials import Trial
 from gadgets.mrd.header import parse_header
 from gadgets.simulation import Stream
 from gadgets.stages import delay
 from gadgets.stages.site import Site
 from nfsense_core.errors import InputError
+from nfsense_core.solve.sense import Reconstruction
 from tests.check.mistakes import MISTAKES, findings_of, given_maps, only_noise, traj
 from tests.support import OBLIQUE, calibration_of, changed, exam_of, read_images, settings_of, with_readouts
 
@@ -66,10 +68,14 @@ def test_a_delay_that_auto_finds_once_the_axes_are_right_is_left_to_it():
 
 
 def test_a_value_that_changes_nothing_hides_no_mirror_image():
-    exam = exam_of(**SMALL | {"coils": 1}, acceleration=1)
-    maps = given_maps(exam)
-    even = ForeignMaps(np.ones_like(maps.sensitivities), 0 * maps.b0_hz, np.ones_like(maps.mask))
-    assert "cannot decide the axes" in "".join(report(findings_of(exam.scan(), even, max_order=1)))
+    def trial(image, residual):
+        return Trial({}, Reconstruction(image, 1, "iterations", (1.0, residual), "exact"), 0.01, 0.01)
+
+    image = np.random.default_rng(0).random((1, 8, 8))
+    best, same = trial(image, 0.1), trial(image, 0.1)
+    mirrored, worse = trial(image[:, ::-1], 0.1002), trial(image[:, ::-1], 0.2)
+    assert closest_rival([same, worse, mirrored], best) is mirrored
+    assert closest_rival([worse, same], best) is same
 
 
 def test_the_command_prints_words_that_recon_takes(nfsense, tmp_path):

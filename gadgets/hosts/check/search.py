@@ -141,9 +141,7 @@ class _Round:
 
     def _alternative(self, suspect: Suspect) -> Trial | None:
         trials = self._trials(self.bench.shortlist(suspect.options), self.bench.base)
-        # A value that leaves the image as it is must not hide one that fits as well and gives another.
-        rivals = [trial for trial in trials if trial.against(self.best) in (Verdict.BETTER, Verdict.UNDECIDED)]
-        trial = _least(rivals or trials) if trials else None
+        trial = closest_rival(trials, self.best) if trials else None
         if trial and suspect is B0_SIGN and self.bench.settings.b0_offset_hz:
             return self._with_best_offset(trial.changes) or trial  # the offset may have made up for the wrong sign
         return trial
@@ -202,6 +200,11 @@ class _Round:
             if without and best.against(without) is not Verdict.BETTER:
                 kept = without
         return kept
+
+
+def closest_rival(trials: list[Trial], best: Trial) -> Trial:
+    """A trial that leaves the image as it is must not hide one that fits as well and gives another."""
+    return _least([trial for trial in trials if trial.against(best) in (Verdict.BETTER, Verdict.UNDECIDED)] or trials)
 
 
 def _least(trials: list[Trial]) -> Trial:
