@@ -1,6 +1,6 @@
 """The time of one probe fit, beside NumPy's plain unwrapping and least squares.
 
-Run it as `OPENBLAS_NUM_THREADS=1 python benchmarks/probes.py`.
+Run it as `OPENBLAS_NUM_THREADS=1 python -m benchmarks.probes`.
 """
 
 import timeit
