@@ -132,7 +132,7 @@ def _course(study: Study, acceleration: int) -> tuple[np.ndarray, dict[int, np.n
 def sensitivities() -> Result:
     study, rows, table = slice_study(), [], []
     for name, maps in (("Smoothed", study.maps()), ("Not smoothed", study.maps(sensitivity_smoothing=0))):
-        image, coil = varied(study, 4, maps), maps.sensitivities[0] * maps.mask
+        image, coil = varied(study, 4, maps), np.where(maps.mask, maps.sensitivities[0], 0)
         shown = [Panel(f"{name}: coil 1", abs(coil), (0, 0.8)), Panel("Its phase", np.angle(coil), (-np.pi, np.pi))]
         rows.append([*shown, *image_and_error(study, "Image", image), Panel("Phase", _phase(study, image), (-1, 1))])
         table.append({"Sensitivities": name, "NRMSE": study.nrmse(image)})

@@ -1,7 +1,7 @@
 """When CG has gone far enough, and which of its steps is the image."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +18,8 @@ _NOISE_SHARE = 0.36
 _SETTLED, _FORMING = 0.005, 0.3  # slopes, relative to the solution's norm
 _DIVERGED = 2.0  # times the calmest step's slope and noise
 _VALLEY, _OUT_OF_VALLEY = 0.2, 1.25  # a slope this far below the steepest is no chance dip, so a smaller rise will do
+_PROGRESS = 0.7  # of the calmest step's misfit; steps that lower it this far have found signal
+_SWAMPED = 2.0  # noise, relative to the solution's norm
 _FEWEST, _WARM_UP = 3, 5  # the first steps treat only the crowded centre of k-space, so their slope says little
 
 _CURVE_POINTS, _CURVE_SMOOTHING = 400, 12.0  # the L-curve is smoothed over 3 % of its length
@@ -38,6 +40,12 @@ class Rule:
         return last, self._reason if reason == "iterations" else reason
 
 
+class _Candidate(NamedTuple):
+    step: Step
+    misfit: float
+    noise: float
+
+
 class NoiseBalance(Rule):
     """Stops once the solution changes no faster than the noise in it would make it change.
 
@@ -49,17 +57,19 @@ class NoiseBalance(Rule):
         # White noise has this much energy inside the model's range for each unit that it leaves in the misfit.
         self._fitted_share = unknowns / max(samples - unknowns, unknowns)
         self._least_noise, self._steepest = np.inf, 0.0
-        self._calmest: tuple[Step, float] | None = None  # with its noise
+        self._calmest: _Candidate | None = None
 
     def observe(self, step: Step, misfit: float, norm: float) -> str | None:
         noise = misfit * (self._fitted_share * step.gain) ** 0.5  # about the most that the solution can hold
         self._steepest = max(self._steepest, step.slope)
         still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
         # While the image is forming, much of the misfit is signal that has yet to be fitted.
-        formed = step.iteration >= _FEWEST and step.slope < _FORMING * norm
-        calmer = self._calmest is None or step.slope < self._calmest[0].slope
+        formed = step.iteration >= _FEWEST and (step.slope < _FORMING * norm or noise > _SWAMPED * norm)
+        if self._calmest and misfit < _PROGRESS * self._calmest.misfit:
+            self._calmest = None
+        calmer = self._calmest is None or step.slope < self._calmest.step.slope
         if formed and (calmer or still_fitting or step.iteration <= _WARM_UP):
-            self._calmest = (step, noise)
+            self._calmest = _Candidate(step, misfit, noise)
         if self._diverges(step, noise):
             return "model error"
         if not formed:
@@ -71,14 +81,14 @@ class NoiseBalance(Rule):
 
     def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
         if reason == "model error" and self._calmest:
-            return self._calmest[0], reason
+            return self._calmest.step, reason
         return super().choice(last, reason)
 
     def _diverges(self, step: Step, noise: float) -> bool:
         """An error that resembles signal hardly shows in the misfit. It shows when the solution speeds up again."""
         if self._calmest is None:
             return False
-        calmest, its_noise = self._calmest
+        calmest, _, its_noise = self._calmest
         rise = _OUT_OF_VALLEY if calmest.slope < _VALLEY * self._steepest else _DIVERGED
         return step.slope > rise * calmest.slope and noise > rise * its_noise
 

@@ -9,8 +9,9 @@ from benchmarks.stopping import ScoredExam, evaluate, first_task
 from gadgets.simulation import Protocol
 from nfsense_core import Grid, Maps, encoding_operator, reconstruct
 from nfsense_core.maps.masks import grown
+from nfsense_core.solve.cg import Step
 from nfsense_core.solve.similarity import Similarity
-from nfsense_core.solve.stopping import corner
+from nfsense_core.solve.stopping import NoiseBalance, corner
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +80,21 @@ def test_auto_does_not_take_a_slowly_sharpening_image_for_noise():
         data, **inputs, maps=maps, iterations=40, callback=lambda s: errors.append(np.linalg.norm(s.image() - points))
     )
     assert errors[reconstruct(data, **inputs, maps=maps).iterations - 1] < 1.15 * min(errors)
+
+
+@pytest.mark.parametrize(("misfit", "reason"), [(0.95, "model error"), (0.3, None)])
+def test_a_rising_slope_is_model_error_only_if_the_misfit_has_stalled(misfit, reason):
+    """At high R, aliasing unfolds long after a calm step."""
+    rule = NoiseBalance(unknowns=100, samples=10_100)
+    assert rule.observe(Step(7, None, 0, gain=1.0, slope=1.0), misfit=1.0, norm=20.0) is None
+    assert rule.observe(Step(150, None, 0, gain=400.0, slope=2.5), misfit=misfit, norm=20.0) == reason
+
+
+def test_auto_gives_up_early_on_pure_noise(inputs):
+    noise = np.random.default_rng(0).standard_normal((*inputs["data"].shape, 2)) @ [1, 1j]
+    result = reconstruct(**inputs | {"data": noise})
+    assert result.stop_reason == "noise"
+    assert result.iterations < 30
 
 
 @pytest.mark.parametrize("criterion", ["auto", "lcurve", "ssim"])
