@@ -106,9 +106,12 @@ def convergence() -> Result:
                 axes.imshow(study.magnitude(image)[0], "gray", vmin=0, vmax=1.1)
                 axes.set_title(f"R = 3, {count} iterations", fontsize=8)
                 axes.set_axis_off()
-    l_curve.set(xlabel="Relative residual", ylabel="Relative solution norm", yscale="log", ylim=(0.7, 1.03))
+    l_curve.set(xlabel="Relative residual", ylabel="Relative solution norm", xlim=(0.009, 0.05), ylim=(0.85, 1.01))
     similarity.set(xlabel="Iterations", ylabel="SSIM", title="● auto, × L-curve's corner")
     error.set(xlabel="Iterations", ylabel="NRMSE", yscale="log")
+    for axis, ticks in ((l_curve.xaxis, (0.01, 0.02, 0.04)), (error.yaxis, (0.03, 0.1, 0.3))):
+        axis.set_ticks(ticks, [str(tick) for tick in ticks])
+        axis.set_minor_formatter("")
     error.legend(fontsize=8)
     return figure, table
 
@@ -154,7 +157,7 @@ def b0_maps() -> Result:
         image = varied(study, 3, replace(maps, b0_hz=b0_hz))
         phase = np.angle(image * ideal.conj()) * study.inside
         spread = float(np.sqrt(np.average(phase**2, weights=study.truth**2)))
-        field = Panel(f"{name}, −50 to 120 Hz", np.where(maps.mask, b0_hz, -50), (-50, 120))
+        field = Panel(name, np.where(maps.mask, b0_hz, -50), (-50, 120))
         shown.append([field, *image_and_error(study, "Image", image), Panel("Phase error, ±1 rad", phase, (-1, 1))])
         table.append({"B0 map": name, "NRMSE": study.nrmse(image), "Phase error, rad": spread})
     return columns(shown), [*table, {"B0 map": "True", "NRMSE": study.nrmse(ideal), "Phase error, rad": 0.0}]

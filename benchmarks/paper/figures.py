@@ -32,10 +32,9 @@ def panels(rows: list[list[Panel]]) -> Figure:
 
 
 def save(figure: Figure, path: Path) -> None:
-    """With a palette of 48 colours, which is a third of the size and looks the same."""
+    """With a palette, which keeps the file small."""
     full = io.BytesIO()
     figure.savefig(full, format="png", dpi=DPI)
     with Image.open(full) as image:
-        image.convert("RGB").quantize(48, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-            path, optimize=True
-        )
+        coloured = np.ptp(np.asarray(image)[..., :3], axis=-1).any()
+        image.convert("RGB").quantize(256 if coloured else 48, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from nfsense_core.encoding.operator import Resident
 from nfsense_core.solve.cg import Step
@@ -22,7 +21,7 @@ _PROGRESS = 0.7  # of the calmest step's misfit; steps that lower it this far ha
 _SWAMPED = 2.0  # noise, relative to the solution's norm
 _FEWEST, _WARM_UP = 3, 5  # the first steps treat only the crowded centre of k-space, so their slope says little
 
-_CURVE_POINTS, _CURVE_SMOOTHING = 400, 12.0  # the L-curve is smoothed over 3 % of its length
+_CURVE_REACH = 6  # the L-curve's curvature at step n is taken over a sixth of n to each side
 
 
 class Rule:
@@ -131,16 +130,15 @@ class PeakSimilarity(Rule):
 
 def corner(misfits: np.ndarray, norms: np.ndarray) -> int | None:
     """The iteration, from 1, where the L-curve turns most sharply upwards; None if it never does."""
-    usable = (misfits > 0) & (norms > 0)
-    points = np.log([misfits[usable], norms[usable]])
-    along = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(points)))])
-    if len(along) < 3 or not along[-1]:
+    points = np.log(misfits[misfits > 0]) + 1j * np.log(norms[misfits > 0])  # a misfit can round to zero at the end
+    along = np.cumsum(abs(np.diff(points, prepend=points[:1])))
+    # Late steps crowd together and zigzag, so the turn is measured between points several steps away.
+    index = np.arange(len(points))
+    reach = 1 + index // _CURVE_REACH
+    index, reach = (values[(index >= reach) & (index + reach < len(points))] for values in (index, reach))
+    if not len(index):
         return None
-    # Late steps crowd together and zigzag, so the curvature is taken at even distances along the curve.
-    even = np.linspace(0, along[-1], _CURVE_POINTS)
-    tangents = np.gradient([np.interp(even, along, values) for values in points], axis=1)
-    leftwards, upwards = ndimage.gaussian_filter1d(tangents * [[-1], [1]], _CURVE_SMOOTHING, mode="nearest")
-    turning = np.gradient(np.arctan2(upwards, leftwards))
-    if not turning.max() > 1e-6:
-        return None
-    return int(np.flatnonzero(usable)[np.abs(along - even[turning.argmax()]).argmin()]) + 1
+    arc = np.minimum(along[index] - along[index - reach], along[index + reach] - along[index])
+    before, after = (side * (np.interp(along[index] + side * arc, along, points) - points[index]) for side in (-1, 1))
+    curvature = np.angle(before * after.conj()) / np.where(arc > 0, arc, np.inf)
+    return int(index[curvature.argmax()]) + 1 if curvature.max() > 1e-6 else None
