@@ -1,9 +1,11 @@
+import logging
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gadgets.cli.console import set_level
 from gadgets.cli.main import main
 
 settings.register_profile(
@@ -19,6 +21,12 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("needs the measured data in ../shared")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _unset_log_levels():
+    """A command sets them for its process, which here is that of every later test."""
+    set_level(logging.NOTSET)
 
 
 @pytest.fixture

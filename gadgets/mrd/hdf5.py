@@ -20,8 +20,19 @@ from gadgets.mrd.messages import (
 from nfsense_core.errors import InputError
 
 _USUAL_GROUP = "dataset"
+_CACHE_BYTES = 2**20
 _BLOCK_BYTES = 4 * 2**20
 _MOST_BLOCK_ROWS = 64  # row sizes are unknown until read, and may jump
+
+
+def open_for_one_pass(file: object, mode: str, **options: object) -> h5py.File:
+    """With small caches. HDF5's own grow by tens of MB over a long series, with rows that are never used again."""
+    opened = h5py.File(file, mode, rdcc_nbytes=_CACHE_BYTES, **options)
+    cache = opened.id.get_mdc_config()
+    cache.set_initial_size = True
+    cache.min_size = cache.initial_size = cache.max_size = _CACHE_BYTES
+    opened.id.set_mdc_config(cache)
+    return opened
 
 
 class Hdf5Reader:
@@ -29,7 +40,7 @@ class Hdf5Reader:
         self._path = path
         with self._reading():
             # Without a lock, so that neither a read-only mount nor another reader is in the way.
-            self._file = h5py.File(path, "r", locking=False)
+            self._file = open_for_one_pass(path, "r", locking=False)
         try:
             with self._reading():
                 self._group = self._find_group(group)

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from gadgets.atomic import replacing, writing
+from gadgets.mrd.hdf5 import open_for_one_pass
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.xml import as_utf8
 from nfsense_core.errors import InputError
@@ -93,7 +94,7 @@ class _Hdf5File:
     def open(self, temporary: Path, header_xml: bytes) -> None:
         with writing(self._name):
             self._disk = self._opened.enter_context(_ShieldedFile(temporary))
-        self._file = self._opened.enter_context(h5py.File(self._disk, "w"))
+        self._file = self._opened.enter_context(open_for_one_pass(self._disk, "w"))
         self._file.create_dataset("dataset/xml", data=[header_xml], dtype=_TEXT)
         self._disk.check(self._name)
 

@@ -72,7 +72,8 @@ def test_the_fused_form_needs_no_cublas(install):
 def test_a_phase_summed_in_plain_float32_fails_the_check(install, monkeypatch):
     def unsplit(problem):
         temporal, spatial = problem.phase_factors()
-        return [np.stack([each, 0 * each], axis=-1, dtype=np.float32) for each in (temporal / (2 * np.pi), spatial)]
+        pairs = [np.stack([each, 0 * each], axis=-1) for each in (temporal / (2 * np.pi), spatial)]
+        return [np.ascontiguousarray(pair, np.float32) for pair in pairs]
 
     install(Card())
     monkeypatch.setattr(forms, "split_factors", unsplit)
