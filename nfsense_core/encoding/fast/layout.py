@@ -1,7 +1,6 @@
 """Which tilings become the tree's levels: those that make a pass cheapest."""
 
 from dataclasses import dataclass
-from itertools import takewhile
 from math import inf
 
 import numpy as np
@@ -37,8 +36,8 @@ def cheapest_layout(coordinates: Coordinates, boxes: Boxes, error: float, isa: s
     noise = Noise.of(coordinates, error) if tilings else None
     if noise is None:
         return layout
-    small = takewhile(lambda tiling: noise.moments(tiling, boxes.order).error < _NOISE_SHARE * error, tilings)
-    quiet = _layout(coordinates.without(noise.temporal), boxes.order, list(small), error, isa)
+    small = list(noise.fitting(tilings, boxes.order, _NOISE_SHARE * error))
+    quiet = _layout(coordinates.without(noise.temporal), boxes.order, small, error, isa)
     work = quiet.work * (1 + noise.axes)
     return Layout(coordinates, boxes.order, quiet.rates, work, noise) if work < layout.work else layout
 

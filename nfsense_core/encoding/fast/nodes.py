@@ -78,7 +78,7 @@ class Rate:
 def find_rate(coordinates: Coordinates, tiling: Tiling, error: float, guess: float | None, isa: str) -> Rate:
     """The lowest density at which stencils of a moderate length reach `error`."""
     pace = Pace(coordinates, tiling.extent)
-    accuracy = Accuracy(tiling.extent, error, error / 2)
+    accuracy = Accuracy(tiling.extent, error, error / 1.5)
     good_taps = 4 - 3 * np.log10(error)
     shares = (np.arange(_TRIAL_STENCILS) + np.arange(1, _TRIAL_STENCILS + 1) * _GOLDEN % 1) / _TRIAL_STENCILS
     outputs, candidates = _native.STENCIL_OUTPUTS, _native.CANDIDATES

@@ -5,7 +5,8 @@ linear, so exp(i·phase) ≈ 1 + i·Σ slope(t)·offset. That takes one more pas
 the voxels' offsets and each tile's signal by its slope.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -18,7 +19,8 @@ _WINDOWS = (17, 33, 65, 129, 257)  # samples over which a polynomial is fitted
 _DEGREE = 5
 _FAINT = 4.0  # times a level's error, across the whole object: it costs less than the added passes
 _MOST_GROWTH = 1.6  # of the noise with the window; more means that the field itself is being smoothed away
-_SPIKE = 3.0  # times the median noise; the excess is left to the tree, which gives it a node
+_LEAST_PASSED = 0.3  # of the tiles, for a size to be worth trying
+_SPIKE = 2.3  # times the median noise; the excess is left to the tree, which gives it a node
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,8 @@ class Moments:
 
     arms: np.ndarray  # (axes, voxels); zero outside the tiles
     slopes: np.ndarray  # (axes, tiles, columns)
-    error: float  # that this leaves in the worst voxel, RMS over time
+    middles: np.ndarray  # (tiles, columns): halfway between the extremes of what that leaves over
+    errors: np.ndarray  # (tiles,): that it leaves in the worst voxel, RMS over time
 
 
 class Noise:
@@ -60,6 +63,19 @@ class Noise:
             found = noise * (limit / np.maximum(sizes, limit or 1))[:, None]
         return None if found is None else cls(coordinates, found)
 
+    def fitting(self, tilings: list[Tiling], order: np.ndarray, error: float) -> Iterator[Tiling]:
+        """The tilings, with every tile that would exceed `error` left as the smaller ones of the last."""
+        last = None
+        for tiling in tilings:
+            # Less is left over about centres that are moved a little in the higher orders.
+            moves = self.moments(tiling, order).middles
+            moves[:, : self.axes + 1] = 0
+            moved = replace(tiling, centres=tiling.centres + moves, extent=tiling.extent + abs(moves).max(axis=0))
+            passed = self.moments(moved, order).errors < error
+            if passed.mean() < _LEAST_PASSED:
+                return
+            yield (last := moved.only(passed, last))
+
     def moments(self, tiling: Tiling, order: np.ndarray) -> Moments:
         places, tiles = tiling.members()
         offsets = self._spatial.take(order[places], 0) - tiling.centres.take(tiles, 0)
@@ -69,14 +85,15 @@ class Noise:
         slopes = np.linalg.pinv(products[..., : self.axes], rcond=1e-6, hermitian=True) @ products
         curved = offsets - np.einsum("va,vap->vp", arms, slopes.take(tiles, 0))
         # The mean square of a Gaussian phase's second-order term is 3/4 of its variance squared.
-        error = np.sqrt(np.max(self._variance(curved) + 0.75 * self._variance(offsets) ** 2))
+        errors = np.sqrt(np.maximum.reduceat(self._variance(curved) + 0.75 * self._variance(offsets) ** 2, firsts))
         all_arms = np.zeros((self.axes, len(order)))
         all_arms[:, order[places]] = arms.T
-        return Moments(all_arms, slopes.transpose(1, 0, 2), float(error))
+        middles = (np.minimum.reduceat(curved, firsts) + np.maximum.reduceat(curved, firsts)) / 2
+        return Moments(all_arms, slopes.transpose(1, 0, 2), middles, errors)
 
     def _variance(self, offsets: np.ndarray) -> np.ndarray:
         """Of the phase that the noise makes at each offset, in rad²."""
-        return np.einsum("vp,vp->v", offsets @ self._covariance, offsets)
+        return abs(np.einsum("vp,vp->v", offsets @ self._covariance, offsets))
 
 
 def _roughness(temporal: np.ndarray) -> np.ndarray:

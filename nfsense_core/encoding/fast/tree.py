@@ -104,7 +104,7 @@ def _levels(layout: Layout, tolerance: float) -> tuple[np.ndarray, list[Level]]:
     tilings = [*(rate.tiling for rate in layout.rates), root]
     # The levels' errors add in quadrature. The leaves' nodes have none, so their stencils may have larger weights.
     error = last.accuracy.error * min(1, (_FULL_SHARES / len(layout.rates)) ** 0.5)
-    accuracies = [Accuracy(tiling.extent, error, error / (2 if level else 6)) for level, tiling in enumerate(tilings)]
+    accuracies = [Accuracy(tiling.extent, error, error / (1.5 if level else 6)) for level, tiling in enumerate(tilings)]
 
     places = np.arange(len(spatial))  # in `layout.order`, of the voxels that have no tile yet
     child_places, child_centres = places[:0], spatial[:0]
