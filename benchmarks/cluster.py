@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import psutil
 
+from benchmarks.whole_job import paper_exam
 from gadgets.hosts.cluster import cluster_at
 from gadgets.simulation import DEMO, Exam, operator_sum
 from tests.cluster.support import dask_cluster, results_on
@@ -36,16 +37,19 @@ def timed(label, run):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="the demo's slice, in place of one of the paper's size")
     parser.add_argument("--frames", type=int, default=20)
     parser.add_argument("--iterations", type=int, default=12)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--engine", default="auto")
     options = parser.parse_args()
     settings = {"engine": options.engine, "iterations": options.iterations}
-    exam = Exam(replace(DEMO, repetitions=options.frames, reuse_signal=True, oversampling=1), summation=operator_sum)
+    protocol = DEMO if options.small else replace(paper_exam(1).protocol, fields="field_terms")
+    protocol = replace(protocol, repetitions=options.frames, reuse_signal=True, oversampling=1)
+    exam = Exam(protocol, summation=operator_sum)
     series = SimpleNamespace(scan=exam.scan(), maps=calibration_of(exam))
 
-    print(f"{options.frames} frames of {DEMO.matrix}², {DEMO.coils} coils, {options.iterations} iterations")
+    print(f"{options.frames} frames of {protocol.matrix}², {protocol.coils} coils, {options.iterations} iterations")
     _, local = timed("two threads, no cluster", lambda: images_of(exam, series.scan, threads=2, **settings))
     ratios = []
     with dask_cluster() as cluster:
