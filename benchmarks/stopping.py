@@ -1,8 +1,8 @@
 """How near `iterations=auto` comes to the best iteration, on exams drawn at random.
 
-python -m benchmarks.stopping [--exams 24] [--seed 2]
+python -m benchmarks.stopping [--exams 24] [--seed 3]
 
-Each exam goes through the whole chain, with maps estimated from its prescan. The rule was fixed before seed 2 was run.
+Each exam goes through the whole chain, with maps estimated from its prescan. The rule was fixed before seed 3 was run.
 """
 
 import argparse
@@ -111,7 +111,7 @@ def summary(outcomes: list[Outcome]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--exams", type=int, default=24)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)  # some exams have no noise scan, on purpose
     outcomes = []

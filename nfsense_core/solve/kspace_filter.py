@@ -38,6 +38,12 @@ def apply_filter(image: np.ndarray, passed: np.ndarray) -> np.ndarray:
     return image if passed.all() else scipy.fft.ifftn(scipy.fft.fftn(image) * passed)
 
 
+def removed_share(image: np.ndarray, passed: np.ndarray) -> float:
+    """The share of the image's energy that the filter removes."""
+    energy = np.abs(scipy.fft.fftn(image, norm="ortho")) ** 2
+    return float(energy[~passed].sum() / (energy.sum() or 1))
+
+
 def _grown_facets(points: np.ndarray, margin: float) -> np.ndarray:
     """The hull of a box around each of `points` (n, axes), as rows (normal, offset) with normal·x + offset ≤ 0."""
     axes = points.shape[1]

@@ -15,7 +15,7 @@ from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
 from nfsense_core.solve.cg import Step, conjugate_gradient, inner
-from nfsense_core.solve.kspace_filter import apply_filter, hull_filter
+from nfsense_core.solve.kspace_filter import apply_filter, hull_filter, removed_share
 from nfsense_core.solve.similarity import Similarity
 from nfsense_core.solve.stopping import Criterion, LCurve, NoiseBalance, PeakSimilarity, Rule
 
@@ -107,6 +107,14 @@ class SenseSystem:
         image[self.mask] = self.operator.download(solution) * (self._correction * self.data_scale)
         return image if self.passed is None else apply_filter(image, self.passed)
 
+    def removed_share(self, x: Resident) -> float:
+        """The share of the energy of `x` (voxels,) that the k-space filter removes."""
+        if self.passed is None or self.passed.all():
+            return 0.0
+        image = np.zeros(self.mask.shape, np.complex64)
+        image[self.mask] = self.operator.download(x)
+        return removed_share(image, self.passed)
+
 
 def solve(
     shots: Shots, maps: Maps, options: SolverOptions, resources: Resources, callback: Callback | None = None
@@ -150,7 +158,8 @@ def _solve(system: SenseSystem, options: SolverOptions, callback: Callback | Non
 def _rule(system: SenseSystem, options: SolverOptions) -> Rule:
     match options.iterations:
         case "auto":
-            return NoiseBalance(system.operator.problem.voxels, system.data.size)
+            removed = system.removed_share if options.kspace_filter else None
+            return NoiseBalance(system.operator.problem.voxels, system.data.size, removed)
         case "lcurve":
             return LCurve()
         case "ssim":

@@ -13,7 +13,7 @@ Criterion = Literal["auto", "lcurve", "ssim"]
 MOST_ITERATIONS = 250  # of any criterion; the paper's L-curves are this long
 
 # Chosen on the development exams of docs/solver.md. Change one, and benchmarks/stopping.py needs a fresh seed.
-_NOISE_SHARE = 0.36
+_NOISE_SHARE, _UNFILTERED_NOISE_SHARE = 0.3, 0.36
 _SETTLED, _FORMING = 0.005, 0.3  # slopes, relative to the solution's norm
 _DIVERGED = 2.0  # times the calmest step's slope and noise
 _VALLEY, _OUT_OF_VALLEY = 0.2, 1.25  # a slope this far below the steepest is no chance dip, so a smaller rise will do
@@ -49,10 +49,14 @@ class NoiseBalance(Rule):
     """Stops once the solution changes no faster than the noise in it would make it change.
 
     What the model leaves unexplained counts as noise, whatever its cause, so no noise scan is needed.
+    `removed_share` gives the share of a vector's energy that the k-space filter removes, if the filter is on.
     """
 
-    def __init__(self, unknowns: int, samples: int) -> None:
+    def __init__(self, unknowns: int, samples: int, removed_share: Callable[[Resident], float] | None = None) -> None:
         super().__init__(MOST_ITERATIONS, "limit")
+        self._removed_share = removed_share
+        self._noise_share = _NOISE_SHARE if removed_share else _UNFILTERED_NOISE_SHARE
+        self._previous: Step | None = None
         # White noise has this much energy inside the model's range for each unit that it leaves in the misfit.
         self._fitted_share = unknowns / max(samples - unknowns, unknowns)
         self._least_noise, self._steepest = np.inf, 0.0
@@ -60,6 +64,7 @@ class NoiseBalance(Rule):
 
     def observe(self, step: Step, misfit: float, norm: float) -> str | None:
         noise = misfit * (self._fitted_share * step.gain) ** 0.5  # about the most that the solution can hold
+        previous, self._previous = self._previous, step
         self._steepest = max(self._steepest, step.slope)
         still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
         # While the image is forming, much of the misfit is signal that has yet to be fitted.
@@ -73,9 +78,13 @@ class NoiseBalance(Rule):
             return "model error"
         if not formed:
             return None
-        noise_slope = _NOISE_SHARE * noise * (1 + (noise / norm) ** 2)  # sooner where noise rivals the image
-        if step.slope < np.hypot(noise_slope, _SETTLED * norm):
-            return "noise" if noise_slope > _SETTLED * norm else "settled"
+        noise_slope = self._noise_share * noise * (1 + (noise / norm) ** 2)  # sooner where noise rivals the image
+        # What a step adds beyond the trajectory's reach is a sample of the error that it amplifies, also of the kind
+        # that the misfit does not show. As much again is taken to lie within reach.
+        removed = self._removed_share(step.solution - previous.solution) if self._removed_share and previous else 0.0
+        error_slope = np.hypot(noise_slope, step.slope * (2 * removed) ** 0.5)
+        if step.slope < np.hypot(error_slope, _SETTLED * norm):
+            return "noise" if error_slope > _SETTLED * norm else "settled"
         return None
 
     def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
