@@ -15,7 +15,7 @@ from gadgets.simulation import Protocol
 from gadgets.simulation.geometry import scan_grids
 from gadgets.simulation.trajectories import Trajectory
 from nfsense_core.solve.cg import conjugate_gradient, inner
-from nfsense_core.solve.kspace_filter import apply_filter, hull_filter, removed_share
+from nfsense_core.solve.kspace_filter import apply_filter, hull_filter
 from nfsense_core.solve.sense import solve
 
 PROTOCOL = Protocol(matrix=96, coils=32, acceleration=4, readout_ms=14.0, snr=40.0)
@@ -57,7 +57,6 @@ def overhead() -> None:
         ("One iteration without its normal operation", twenty_steps, 20),
         ("Making the filter", lambda: hull_filter(terms, grid), 1),
         ("Applying it", lambda: apply_filter(image, passed), 1),
-        ("The share of a step that it removes", lambda: removed_share(image, passed), 1),
     ):
         print(f"{name}: {min(timeit.repeat(work, number=1, repeat=5)) / count * 1e3:.2f} ms")
 

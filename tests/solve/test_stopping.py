@@ -55,11 +55,14 @@ def test_auto_does_not_depend_on_the_scale_of_data_or_maps(inputs):
 def test_auto_returns_an_earlier_image_where_the_model_cannot_fit():
     exam = ScoredExam(Protocol(acceleration=2, coils=10, snr=200.0, readout_ms=8.0))
     task = first_task(exam)
-    cutting = grown(task.maps.mask, task.maps.grid, -0.015)
-    outcome = evaluate(replace(task, maps=replace(task.maps, mask=cutting)), exam.array_nrmse)
-    assert outcome.reason == "model error"
-    assert outcome.extra_operations > 0
+    shots, maps = task.shots(), replace(task.maps, mask=grown(task.maps.mask, task.maps.grid, -0.015))
+    outcome = evaluate(replace(task, maps=maps), exam.array_nrmse)
     assert outcome.excess < 0.15
+    # Without the filter, only the rising slope gives this error away.
+    unfiltered = reconstruct(shots.data, times=shots.times, terms=shots.terms, maps=maps, kspace_filter=False)
+    assert unfiltered.stop_reason == "model error"
+    assert len(unfiltered.residuals) - 1 > unfiltered.iterations
+    assert replace(outcome, count=unfiltered.iterations).excess < 0.15
 
 
 def test_auto_does_not_take_a_slowly_sharpening_image_for_noise():
@@ -88,6 +91,24 @@ def test_a_rising_slope_is_model_error_only_if_the_misfit_has_stalled(misfit, re
     rule = NoiseBalance(unknowns=100, samples=10_100)
     assert rule.observe(Step(7, None, 0, gain=1.0, slope=1.0), misfit=1.0, norm=20.0) is None
     assert rule.observe(Step(150, None, 0, gain=400.0, slope=2.5), misfit=misfit, norm=20.0) == reason
+
+
+@pytest.mark.parametrize(("removed", "reason"), [(0.4, None), (0.6, "noise")])
+def test_a_step_that_the_filter_mostly_removes_is_the_last_however_small_the_misfit(removed, reason):
+    rule = NoiseBalance(unknowns=100, samples=10_100, removed_share={3.0: removed}.get)
+    assert rule.observe(Step(7, 17.0, 0, gain=1.0, slope=1.0), misfit=0.01, norm=17.0) is None
+    assert rule.observe(Step(8, 20.0, 0, gain=1.2, slope=1.0), misfit=0.01, norm=20.0) == reason
+
+
+def test_auto_spares_a_clean_thin_slab_the_steps_that_only_the_filter_would_see():
+    exam = ScoredExam(
+        Protocol(trajectory="stack", slices=4, matrix=24, acceleration=2, coils=12, snr=1000.0, readout_ms=4.0)
+    )
+    task = first_task(exam)
+    outcome, shots = evaluate(task, exam.array_nrmse), task.shots()
+    unfiltered = reconstruct(shots.data, times=shots.times, terms=shots.terms, maps=task.maps, kspace_filter=False)
+    assert outcome.count < unfiltered.iterations
+    assert outcome.excess < 0.05
 
 
 def test_auto_gives_up_early_on_pure_noise(inputs):
