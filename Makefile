@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/nfsense demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
