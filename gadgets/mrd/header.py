@@ -65,6 +65,7 @@ class Encoding:
     recon: Space
     limits: Mapping[str, Limit]  # by the name of the counter in `idx`
     trajectory: str  # in lower case
+    identifier: str  # of the description
     description: Parameters
     echo_train_length: int | None
     acceleration: tuple[int, int]  # of step 1 and step 2
@@ -91,6 +92,7 @@ class Header:
     echo_spacing_ms: float | None
     repetition_time_ms: float | None
     flip_angle_deg: float | None
+    sequence_type: str  # in lower case
     parameters: Parameters
     waveforms: tuple[WaveformEntry, ...]
     identifiers: Mapping[str, str]  # of the patient and the study: never to be logged or stored
@@ -141,6 +143,7 @@ def parse_header(raw: bytes) -> Header:
         echo_spacing_ms=_optional_number(root, "sequenceParameters/echo_spacing") or None,
         repetition_time_ms=_optional_number(root, "sequenceParameters/TR"),
         flip_angle_deg=_optional_number(root, "sequenceParameters/flipAngle_deg"),
+        sequence_type=_text(root, "sequenceParameters/sequence_type").lower(),
         parameters=_parameters(root.find("userParameters")),
         waveforms=tuple(
             WaveformEntry(_text(entry, "waveformName"), _text(entry, "waveformType"), _parameters(entry))
@@ -175,6 +178,7 @@ def _encoding(element: Element) -> Encoding:
             if _text(limit, "maximum")
         },
         trajectory=_text(element, "trajectory").lower(),
+        identifier=_text(element, "trajectoryDescription/identifier"),
         description=_parameters(element.find("trajectoryDescription")),
         echo_train_length=_optional_count(element, "echoTrainLength"),
         acceleration=(step_1, step_2),
