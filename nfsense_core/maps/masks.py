@@ -17,6 +17,8 @@ _BINS = 96
 _LEAST_PROMINENCE = 1.5  # a peak's count over that of the valley beside it
 _NOISE_COHERENCE = 0.5  # noise reaches about 0.2 over the window; signal nearly 1
 _COHERENCE_WINDOW = (1, 5, 5)
+_STEPS = (1, 2, 4, 8)  # voxels
+_BACKGROUND = 0.3  # if the darkest fifth of the image is brighter than this, it is tissue
 _BIAS_SAMPLES = 20_000
 _SPECK_VOXELS = 6
 _MARGIN = 0.02  # of the field of view: 4.4 mm around a head
@@ -30,16 +32,16 @@ class NoObjectError(InputError):
 def trusted_mask(combination: Combination, threshold: float = 1.0) -> np.ndarray:
     """Where the first echo's bias-corrected magnitude exceeds `threshold` times the histogram's valley.
 
-    The phase from the first echo to the second tells noise from dim tissue.
+    The phase from the first echo to the second tells noise from dim tissue; with one echo, that between voxels does.
     """
-    first, second = combination.echoes[:2]
+    first, *later = combination.echoes
     planes = [_without_ringing(combination.vectors[:, index] * plane) for index, plane in enumerate(first)]
     magnitude = np.minimum(combination.magnitude, planes)
-    coherence = _coherence(second * first.conj())
+    coherence = _coherence(later[0] * first.conj()) if later else _spatial_coherence(combination)
     rough = magnitude > _valley(magnitude, coherence)
     if not rough.any() or not (coherence[rough] > 1.5 * _NOISE_COHERENCE).mean() > 0.02:
         raise NoObjectError(
-            "The prescan shows no object, only noise. Check that it is a multi-echo Cartesian scan whose "
+            "The prescan shows no object, only noise. Check that it is a Cartesian gradient-echo scan whose "
             "counters and coils are right, and acquire it again."
         )
     corrected = magnitude / bias_field(magnitude, rough)
@@ -94,9 +96,9 @@ def _without_ringing(images: np.ndarray) -> np.ndarray:
 
     Ringing changes sign from voxel to voxel, so a Hann filter removes it. The filter also halves a thin line of tissue.
     """
-    images = _without_ramp(images)
-    for axis in (1, 2):
-        images = np.roll(images, 1, axis) + 2 * images + np.roll(images, -1, axis)
+    for axis, slope in zip((1, 2), _ramp(images), strict=True):
+        turn = np.complex64(np.exp(1j * slope))  # centres the filter on the echo
+        images = turn * np.roll(images, 1, axis) + 2 * images + turn.conjugate() * np.roll(images, -1, axis)
     return np.linalg.norm(images, axis=0) / 8
 
 
@@ -105,16 +107,51 @@ def _coherence(advance: np.ndarray) -> np.ndarray:
     return abs(ndimage.uniform_filter(phasors(_without_ramp(advance)), _COHERENCE_WINDOW))
 
 
+def _spatial_coherence(combination: Combination) -> np.ndarray:
+    """How well the first echo's phase step agrees among neighbours: 1 in tissue.
+
+    The noise of a filtered or interpolated image is smooth too, so the step grows until the background has lost it.
+    """
+    magnitude = combination.magnitude
+    darkest, bright = np.percentile(magnitude, [20, 99])
+    shortest = _step_coherence(combination, 1)
+    for step in _STEPS:
+        if darkest > _BACKGROUND * bright or step * _COHERENCE_WINDOW[1] > min(magnitude.shape[1:]):
+            break
+        coherence = shortest if step == 1 else _step_coherence(combination, step)
+        if np.median(coherence[magnitude >= bright / 2]) < 1.6 * _NOISE_COHERENCE:
+            break
+        if np.median(coherence[magnitude <= darkest]) < 0.6 * _NOISE_COHERENCE:
+            return coherence
+    return shortest
+
+
+def _step_coherence(combination: Combination, step: int) -> np.ndarray:
+    coherence = np.zeros_like(combination.magnitude)
+    for index, plane in enumerate(combination.echoes[0]):
+        images = combination.vectors[:, index] * plane
+        for axis in (1, 2):
+            # Weighted by signal, or the ringing and noise beside thin tissue would outvote it.
+            links = (images * np.roll(images, step, axis).conj()).sum(axis=0, dtype=np.complex128)
+            agreed, whole = (
+                ndimage.uniform_filter(part, step * _COHERENCE_WINDOW[1] | 1) for part in (links, abs(links))
+            )
+            coherence[index] += np.minimum(abs(agreed) / np.maximum(whole, 1e-30), 1) / 2
+    return coherence
+
+
 def _without_ramp(values: np.ndarray) -> np.ndarray:
     """Complex `values` (any, phase, read) less their mean phase gradient."""
     down, across = (
-        np.exp(-1j * np.angle(np.vdot(before, after)) * np.arange(size)).astype(np.complex64)
-        for before, after, size in (
-            (values[:, :-1], values[:, 1:], values.shape[1]),
-            (values[:, :, :-1], values[:, :, 1:], values.shape[2]),
-        )
+        np.exp(-1j * slope * np.arange(size)).astype(np.complex64)
+        for slope, size in zip(_ramp(values), values.shape[1:], strict=True)
     )
     return values * np.outer(down, across)
+
+
+def _ramp(values: np.ndarray) -> np.ndarray:
+    """The mean phase from one voxel to the next of `values` (any, phase, read), along phase and read, in rad."""
+    return np.angle([np.vdot(values[:, :-1], values[:, 1:]), np.vdot(values[:, :, :-1], values[:, :, 1:])])
 
 
 def _valley(magnitude: np.ndarray, coherence: np.ndarray) -> float:

@@ -86,11 +86,11 @@ def calibrate(
     spatial_unwrapping: bool = False,
     threads: int | None = None,
 ) -> Maps:
-    """Masks, coil sensitivities and a B0 map from a multi-echo prescan.
+    """Masks, coil sensitivities and a B0 map from a gradient-echo prescan.
 
     Args:
         coil_images: (echo, coil, slice, phase, read), complex, with a phase that goes with exp(+i·2π·b0·TE).
-        echo_times_s: (echo,), two or more, evenly spaced or not.
+        echo_times_s: (echo,), evenly spaced or not. One echo gives a B0 map of zero, and its time is not used.
         grid: where the voxels are.
         noise_covariance: (coil, coil), the mean of `n·nᴴ`, at any scale.
         mask_threshold: a factor on the level that parts signal from noise.
@@ -119,8 +119,10 @@ def calibrate(
         raise InputError("mask_grow_m is not a number; give a distance in m.")
     images = checked_array("coil_images", coil_images, np.complex64, ("echo", "coil", *grid.shape))
     times = checked_array("echo_times_s", echo_times_s, np.float64, (len(images),))
-    if len(np.unique(times)) < max(len(times), 2) or times.min() < 0 or not times.max() < _LATEST_ECHO_S:
-        raise InputError(f"echo_times_s is {times.tolist()}; give two or more different times, in seconds.")
+    if len(times) == 1:
+        log.warning("The coil images have one echo, so the B0 map is zero.")
+    elif len(np.unique(times)) < max(len(times), 2) or times.min() < 0 or not times.max() < _LATEST_ECHO_S:
+        raise InputError(f"echo_times_s is {times.tolist()}; give each echo its own, different times, in seconds.")
     order = np.argsort(times)
     power = np.array([np.mean(np.square(abs(coil), dtype=np.float64)) for coil in images[order[0]]])
     channels = Channels.of(power, _checked_covariance(noise_covariance, len(power)))
@@ -140,7 +142,7 @@ def working_bytes(grid: Grid, coils: int, echoes: int) -> int:
 def estimate_maps(
     combination: Combination, times_s: np.ndarray, grid: Grid, channels: Channels, options: MapOptions
 ) -> Maps:
-    """The maps of a `combination`, whose vectors it overwrites. `times_s` must rise."""
+    """The maps of a `combination`, whose vectors it overwrites. `times_s` must rise. One echo gives B0 = 0."""
     magnitude = combination.magnitude
     trusted = trusted_mask(combination, options.mask_threshold)
     mask = reconstruction_mask(trusted, grid)
@@ -151,6 +153,8 @@ def estimate_maps(
     else:
         vectors = nearest_filled(vectors, trusted, grid.spacing_m)
 
+    if len(times_s) == 1:
+        return Maps(grid, channels.restored(vectors), np.zeros(grid.shape, np.float32), mask, trusted)
     fitted = trusted if options.b0_smoothing else np.ones_like(trusted)
     fit = fit_field(combination.echoes, times_s, fitted, unwrap=options.spatial_unwrapping)
     b0_hz = fit.b0_hz

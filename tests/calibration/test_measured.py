@@ -11,7 +11,7 @@ from gadgets.simulation import Stream
 from gadgets.stages.site import Observer
 from nfsense_core import Grid
 from tests.calibration.prescans import simulated
-from tests.maps.phantoms import maps_of, mismatch, noise
+from tests.maps.phantoms import maps_of, mismatch
 from tests.support import calibrated, changed, is_readout, settings_of
 
 
@@ -51,12 +51,10 @@ def test_three_uneven_echoes_of_one_coil_give_the_published_map(shared, name):
 
 
 def test_a_measured_head_is_parted_from_its_filtered_noise(shared):
-    """The scan has one echo. Its second is the first, with a random phase wherever neighbouring voxels disagree."""
     kspace = np.load(shared / "data/brain-multicoil/gre_16ch.npz")["kspace"]
     first = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace, (1, 2))), (1, 2))[:, None]
     signal = ndimage.median_filter(mismatch(first, np.roll(first, 1, axis=3)), (1, 3, 3)) < 0.75
     head = ndimage.binary_fill_holes(ndimage.binary_opening(signal[0], iterations=2))
-    second = first * np.where(signal, 1, np.exp(1j * np.angle(noise(first.shape))))
-    maps = maps_of([first, second], [0.002, 0.004], Grid((1, 128, 128), (3e-3, 2e-3, 2e-3)))
+    maps = maps_of([first], [0.002], Grid((1, 128, 128), (3e-3, 2e-3, 2e-3)))
     assert maps.mask[0][head].mean() > 0.995
     assert 4000 < maps.mask.sum() < 1.5 * head.sum()

@@ -64,10 +64,29 @@ def test_echoes_may_be_listed_in_any_order_from_one_and_with_unused_times():
         assert_same(calibrated(prescan), expected)
 
 
-def test_one_echo_is_refused():
-    prescan = with_limit(keeping(PRESCAN, lambda idx: idx.contrast == 0), "contrast", 0, 0)
-    with pytest.raises(InputError, match="one echo"):
-        calibrated(with_echo_times(prescan, 2.5))
+ONE_ECHO = with_limit(keeping(PRESCAN, lambda idx: idx.contrast == 0), "contrast", 0, 0)
+
+
+@pytest.mark.parametrize("times", [(2.5,), (), (0,), (2.5, 2.5), (0.0025, 7)])
+def test_one_echo_gives_sensitivities_and_no_b0_whatever_its_time(times, caplog):
+    prescan = with_echo_times(ONE_ECHO, *times)
+    assert_right(prescan, EXAM, b0_hz=np.inf, sensitivity=0.02)
+    assert not calibrated(prescan).stacks[0].b0_hz.any()
+    assert "one echo, so its B0 map is zero" in caplog.text
+
+
+def test_one_echo_is_no_calibration_unless_it_is_given_as_one():
+    with pytest.raises(InputError, match="role=calibration"):
+        results_of(without_limit(ONE_ECHO, "contrast"), None)
+
+
+def test_echoes_that_are_counted_as_lines_are_not_taken_for_one():
+    def counted(line):
+        idx = line.head.idx
+        return changed(line, idx={"kspace_encode_step_1": 4 * idx.kspace_encode_step_1 + idx.contrast, "contrast": 0})
+
+    with pytest.raises(InputError, match=r"96 of the prescan's 128 lines.*--prescan-seq"):
+        calibrated(without_limit(with_readouts(PRESCAN, counted), "encodingLimits"))
 
 
 def twice(**idx):

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 from nfsense_core import InputError
-from tests.maps.phantoms import BRAIN, HEAD, SCALP, X, Y, disc, images_of, maps_of, noise, on_voxels
+from tests.maps.phantoms import BRAIN, SCALP, TIMES, X, Y, disc, images_of, loops, maps_of, mismatch, noise, on_voxels
 
 BOTTLES = disc(0.25, -0.5, -0.4) + 0.15 * disc(0.2, 0.5, -0.3) + 0.5 * disc(0.08, 0.1, 0.7)
 
@@ -76,6 +76,28 @@ def test_the_mask_grows_shrinks_or_goes():
         maps_of(images, mask_threshold=100)
 
 
-def test_noise_alone_is_refused():
+@pytest.mark.parametrize(("echoes", "coils"), [(4, 6), (1, 6), (1, 1)])
+def test_noise_alone_is_refused(echoes, coils):
     with pytest.raises(InputError, match="no object"):
-        maps_of(noise(images_of(HEAD).shape))
+        maps_of(noise((echoes, coils, 1, 64, 64)), TIMES[:echoes])
+
+
+@pytest.mark.parametrize("snr", [12, 300, np.inf])
+@pytest.mark.parametrize("coils", [1, 6, 32])
+@pytest.mark.parametrize("lines", [64, 24])
+def test_one_echo_gives_mask_and_sensitivities_even_from_the_centre_of_k_space(lines, coils, snr, caplog):
+    true = loops(coils) / np.linalg.norm(loops(coils), axis=0)
+    images = images_of(times=TIMES[:1], coils=true, snr=snr * coils**0.5)
+    if lines < 64:
+        hann = np.cos(np.pi * np.clip(np.fft.fftfreq(64, lines / 64), -0.5, 0.5)) ** 2
+        images = np.fft.ifft2(np.fft.fft2(images) * np.outer(hann, hann))
+    maps = maps_of(images, [0])
+    assert_fits(maps.mask, disc(0.8), 4 if lines == 64 else 7)
+    assert mismatch(maps.sensitivities, on_voxels(true))[on_voxels(BRAIN)].mean() < 0.06
+    assert not maps.b0_hz.any()
+    assert "one echo" in caplog.text
+
+
+@pytest.mark.parametrize("density", [1 + 0 * X, 1 - 0.7 * disc(0.5), np.exp(1.2 * X)])
+def test_one_echo_of_a_field_of_view_that_is_all_tissue_is_all_trusted(density):
+    assert maps_of(images_of(density, times=TIMES[:1]), [0]).trusted.mean() > 0.99

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Flag
 from gadgets.settings import Settings
 from gadgets.stages.prescan.lines import Lines
 from nfsense_core.errors import InputError
@@ -22,11 +23,9 @@ def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, 
     source = "The setting echo_times_ms" if settings.echo_times_ms else "The prescan's sequenceParameters/TE"
     quoted = f"{source} is {', '.join(f'{time:g}' for time in given[:32]) or 'missing'}"
     contrasts = _contrasts(lines, sum(time > 0 for time in given))
-    if len(contrasts) < 2:
-        raise InputError(
-            "The prescan has one echo, and a B0 map needs two or more, told apart by idx.contrast. "
-            "Acquire a multi-echo prescan, or give maps made elsewhere with --maps."
-        )
+    if len(contrasts) == 1:
+        _check_one_echo(lines, settings)
+        return {contrasts[0]: 0.0}
     if len(given) == len(contrasts):
         times = np.array(given)
     elif len(given) > contrasts[-1] and not settings.echo_times_ms:
@@ -44,6 +43,26 @@ def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, 
         unit = "seconds" if times.max() < earliest else "microseconds"
         raise InputError(f"{quoted}, which looks like {unit}, not ms. {_REMEDY}")
     return {contrasts[index]: float(times[index]) * 1e-3 for index in np.argsort(times)}
+
+
+def _check_one_echo(lines: Lines, settings: Settings) -> None:
+    """Without a second echo, nothing else shows that the lines are not those of a gradient-echo scan."""
+    echoes = [echo for slab in lines.slabs.values() for echo in slab.echoes.values()]
+    if settings.role != "calibration" and not lines.head.flags & Flag.CALIBRATION.value:
+        raise InputError(
+            "The header lists several echo times, but the data have one echo. Set role=scan to reconstruct them, or "
+            "role=calibration to make maps without B0 from them."
+        )
+    if "epi" in lines.encoding.identifier.lower() or any(0 < echo.reversed_share < 1 for echo in echoes):
+        raise InputError(
+            "The prescan has one echo and is read like an EPI. Give a gradient-echo scan with --prescan, and the EPI "
+            "as the scan."
+        )
+    if len(settings.echo_times_ms or ()) > 1:
+        raise InputError(
+            "The setting echo_times_ms has several times, but idx.contrast gives the prescan one echo. Leave the "
+            "setting out, or give the sequence of a Pulseq prescan with --prescan-seq."
+        )
 
 
 def _contrasts(lines: Lines, listed_times: int) -> list[int]:

@@ -112,6 +112,11 @@ class Prescan:
         channels = Channels.of(channel_power(lines, next(iter(times))), conjugated)
         if not channels.live.all():
             log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.live).tolist())
+        if len(times) == 1:
+            log.warning(
+                "The prescan has one echo, so its B0 map is zero and off-resonance is not corrected. "
+                "Acquire two or more echoes, or give a map with --b0."
+            )
         total = 2 * len(lines.slabs) * transform.shape[0]
         estimation = Estimation(
             lines, times, transform, channels, settings, lambda done: progress and progress(done, total)
@@ -152,6 +157,11 @@ class Prescan:
             log.info("Lines with %d channels in encoding space %d were set aside.", channels, space)
         if not lines.slabs:
             raise InputError("Every line of the prescan lies beyond its matrix. Correct its encodingLimits' center.")
+        if lines.tally["surplus lines"] >= self._offered[key] / 2:
+            raise InputError(
+                f"{lines.tally['surplus lines']} of the prescan's {self._offered[key]} lines lie beyond its encoded "
+                f"matrix of {lines.shape[1]}, as when a Pulseq sequence has no labels. Give that with --prescan-seq."
+            )
         for name, count in lines.tally.items():
             log.warning(_WARNINGS[name], count)
         return lines
