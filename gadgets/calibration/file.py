@@ -15,7 +15,7 @@ from gadgets.calibration.calibration import Calibration
 from gadgets.calibration.exam import Exam
 from gadgets.mrd import limits
 from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid, as_vector
+from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
 
 FORMAT_VERSION = 1
@@ -132,7 +132,6 @@ def _calibration(description: dict[str, Any], arrays: list[np.ndarray]) -> Calib
     covariance = arrays.pop(0) if description["has_noise"] else None
     grids = [Grid(**grid) for grid in description["grids"]]
     masks, trusted = ([array > 0 for array in arrays[first::4]] for first in (2, 3))
-    exam = description["exam"]
     _require(description["phase_sign"] in (1, -1) and math.isfinite(description["mask_grow_mm"]))
     return Calibration(
         stacks=tuple(map(Maps, grids, arrays[::4], arrays[1::4], masks, trusted)),
@@ -141,12 +140,7 @@ def _calibration(description: dict[str, Any], arrays: list[np.ndarray]) -> Calib
         coil_labels=tuple(map(str, description["coil_labels"])),
         phase_sign=int(description["phase_sign"]),
         phase_sign_declared=bool(description["phase_sign_declared"]),
-        exam=Exam(
-            {str(name): str(digest) for name, digest in exam["identity"].items()},
-            None if exam["patient_position"] is None else str(exam["patient_position"]),
-            None if exam["table_position"] is None else as_vector(exam["table_position"]),
-            None if exam["resonance_hz"] is None else float(exam["resonance_hz"]),
-        ),
+        exam=Exam.from_json(description["exam"]),
         volumetric=bool(description["volumetric"]),
         masked=bool(description["masked"]),
         mask_grow_mm=float(description["mask_grow_mm"]),

@@ -23,11 +23,15 @@ def command(action: str, folder: Path | None) -> None:
         click.echo(f"Removed {cache.clear()} calibration(s) from {cache.folder}.")
         return
     entries = [entry for entry in cache.entries() if entry.is_under_way or entry.path.exists()]
-    click.echo(f"{len(entries)} calibration(s) in {cache.folder}.")
-    if entries:
+    noise = [entry for entry in cache.entries() if entry.noise_path.exists() and entry not in entries]
+    besides = f", and {len(noise)} noise measurement(s)" if noise else ""
+    click.echo(f"{len(entries)} calibration(s) in {cache.folder}{besides}.")
+    if entries or noise:
         click.echo(_ROW.format("NAME", "BEGAN", "MB", "COILS", "POSITION", "EXAM"))
     for entry in entries:
         click.echo(printable(_row(entry)))
+    for entry in noise:
+        click.echo(printable(f"{_row(entry)}  noise"))
 
 
 def _row(entry: Entry) -> str:

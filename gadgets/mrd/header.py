@@ -19,6 +19,9 @@ _IDENTITY_PATHS = (
     "subjectInformation/patientID",
     "measurementInformation/frameOfReferenceUID",
     "measurementInformation/measurementID",
+    "subjectInformation/patientName",
+    "subjectInformation/patientBirthdate",
+    "studyInformation/studyDate",
 )
 _NEAR_INTEGER = 0.01
 
@@ -96,6 +99,8 @@ class Header:
     parameters: Parameters
     waveforms: tuple[WaveformEntry, ...]
     identifiers: Mapping[str, str]  # of the patient and the study: never to be logged or stored
+    noise_measurements: tuple[str, ...] = ()  # the measurementIDs of the noise that it depends on; as private
+    table_position: tuple[float, float, float] | None = None
 
     def __repr__(self) -> str:
         return f"<Header of {len(self.raw)} bytes>"  # keeps patient data out of logs
@@ -150,7 +155,21 @@ def parse_header(raw: bytes) -> Header:
             for entry in root.findall("waveformInformation")
         ),
         identifiers={path.partition("/")[2]: _text(root, path) for path in _IDENTITY_PATHS if _text(root, path)},
+        noise_measurements=tuple(
+            _text(entry, "measurementID")
+            for entry in root.findall("measurementInformation/measurementDependency")
+            if _text(entry, "dependencyType").lower() == "noise"
+        ),
+        table_position=_table_position(root),
     )
+
+
+def _table_position(root: Element) -> tuple[float, float, float] | None:
+    try:
+        x, y, z = (_number(_text(root, f"measurementInformation/relativeTablePosition/{axis}"), axis) for axis in "xyz")
+    except InputError:
+        return None
+    return x, y, z
 
 
 def _coil_labels(entries: list[Element]) -> tuple[str, ...]:

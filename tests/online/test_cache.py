@@ -46,12 +46,13 @@ def stored(server):
     [
         (lambda scan: with_header(scan, "simulated-", "another-"), "identity differs (patientID)"),
         (lambda scan: with_header(scan, "<measurementID>1_", "<measurementID>2_"), "identity differs (measurementID)"),
+        (lambda scan: with_header(scan, "_T>[^<]+</", "_T>0.55</"), "field strength differs"),
         (lambda scan: with_header(scan, ">HFS<", ">FFS<"), "patient position differs"),
         (lambda scan: with_header(scan, ">H2<", ">N2<"), "coils differ (H2, N2)"),
         (lambda _: scan_of(small_exam(coils=5)), "coils differ (4 and 5 channels)"),
         (lambda scan: with_readouts(scan, lambda m: changed(m, patient_table_position=(0, 0, 9))), "table position"),
     ],
-    ids=["patient", "measurement", "position", "labels", "channels", "table"],
+    ids=["patient", "measurement", "field", "position", "labels", "channels", "table"],
 )
 def test_another_exam_is_told_what_differs(server, exam, change, reason):
     peer = exchange(server.port, change(scan_of(exam)))
@@ -129,6 +130,31 @@ def test_a_scan_is_told_that_the_prescan_it_waited_for_failed(empty, exam, caplo
         scan = Peer(empty.port).send(opened(scan_of(exam)))
         wait_until(lambda: "Waiting for the calibration" in caplog.text)
     assert "its prescan has failed" in scan.finish().errors[0]
+
+
+@pytest.mark.parametrize("how", ["cut", "refused setting", "killed"])
+def test_older_maps_come_with_a_warning_until_a_prescan_succeeds(empty, exam, how):
+    calibrate(empty.port, exam)
+    if how == "killed":
+        (label,) = empty.folder.glob("*.json")
+        shutil.copy(label, label.with_stem(f"{time.time_ns()}-00000000"))
+    else:
+        config, count = (None, 50) if how == "cut" else (named("no such config"), None)
+        assert Peer(empty.port).finish(opened(prescan_of(exam), config, count=count) + CLOSE).errors
+    empty.node.cache.sweep()
+    peer = exchange(empty.port, scan_of(exam))
+    assert difference(peer.images, offline(exam)) == 0
+    assert ["newer prescan of this exam has failed" in text for text in peer.warnings] == [True]
+    calibrate(empty.port, exam)
+    assert exchange(empty.port, scan_of(exam)).texts == []
+
+
+def test_another_exams_failure_and_a_stream_that_only_seemed_a_prescan_bring_no_warning(empty, exam):
+    calibrate(empty.port, exam)
+    assert Peer(empty.port).finish(opened(prescan_of(small_exam(study="2")), count=50) + CLOSE).errors
+    announced = Stream(exam.scan(with_calibration=True).header, scan_of(exam).messages)
+    assert len(exchange(empty.port, announced).images) == 2
+    assert exchange(empty.port, scan_of(exam)).texts == []
 
 
 def test_a_setting_that_the_cached_maps_lack_gets_a_warning(empty, exam):

@@ -1,8 +1,8 @@
-"""Calibrations on disk.
+"""Calibrations and noise on disk.
 
-An entry is `NAME.json`, a label that says whose calibration it is, and `NAME.cal`, the calibration file. Its maker
-writes and locks the label first, and renames the calibration into place last. So a label alone is a calibration
-under way while it is locked, and a leftover once it is not.
+An entry is `NAME.json`, a label that says whose it is, and `NAME.cal`, the calibration file, or `NAME.noise`. Its
+maker writes and locks the label first, and renames the other file into place last. So a label alone is a calibration
+under way while it is locked, and one that failed once it is not.
 """
 
 import fcntl
@@ -20,10 +20,9 @@ from gadgets.atomic import writing
 from gadgets.calibration import Calibration, Exam, save_calibration
 from gadgets.settings import Settings
 from nfsense_core.errors import InputError
-from nfsense_core.grid import as_vector
 from nfsense_core.resources import GIGABYTE
 
-_OWN_FILE = re.compile(r"(\d{19}-[0-9a-f]{8})\.(?:json|cal|part)")
+_OWN_FILE = re.compile(r"(\d{19}-[0-9a-f]{8})\.(?:json|cal|noise|part)")
 _LABEL_BYTES = 2**20
 
 
@@ -33,6 +32,8 @@ class Label:
     coil_labels: tuple[str, ...]
     coils: int | None  # None while it is under way, since its first lines may be a body coil's
     made_with: Mapping[str, str] = field(default_factory=dict)  # the settings that shaped the maps, but not defaults
+    noise_checksum: str | None = None  # only an entry of noise has one
+    measurement: str | None = None  # of noise: the SHA-256 of its measurementID
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,14 @@ class Entry:
         return self.label_path.with_suffix(".cal")
 
     @property
+    def noise_path(self) -> Path:
+        return self.label_path.with_suffix(".noise")
+
+    @property
+    def is_stored(self) -> bool:
+        return self.path.exists() or self.noise_path.exists()
+
+    @property
     def began(self) -> float:
         """When its stream began, in seconds since the epoch."""
         return int(self.name.partition("-")[0]) * 1e-9
@@ -58,8 +67,9 @@ class Entry:
 
     @property
     def nbytes(self) -> int:
-        with suppress(OSError):
-            return self.path.stat().st_size
+        for path in (self.path, self.noise_path):
+            with suppress(OSError):
+                return path.stat().st_size
         return 0
 
     @property
@@ -87,21 +97,21 @@ class Entry:
         try:
             with self.label_path.open("rb") as file:
                 fields = json.loads(file.read(_LABEL_BYTES))
-            exam, table = fields["exam"], fields["exam"]["table_position"]
             return Label(
-                Exam(dict(exam["identity"]), exam["patient_position"], table and as_vector(table), None),
+                Exam.from_json(fields["exam"]),
                 tuple(map(str, fields["coil_labels"])),
                 fields["coils"],
                 dict(fields.get("made_with", {})),
+                *(str(fields[name]) if fields.get(name) else None for name in ("noise_checksum", "measurement")),
             )
-        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
             return None
 
     def write_label(self, label: Label) -> None:
         self.label_path.write_text(json.dumps(asdict(label)))
 
     def remove(self) -> None:
-        for suffix in (".cal", ".part", ".json"):
+        for suffix in (".cal", ".noise", ".part", ".json"):
             with suppress(OSError):
                 self.label_path.with_suffix(suffix).unlink()
 
@@ -131,7 +141,7 @@ class Cache:
 
     @contextmanager
     def new_entry(self, label: Label) -> Iterator[Entry]:
-        """An entry that is under way during the block, and stays only if `store` is called in it."""
+        """An entry that is under way during the block, and has failed unless it is stored or removed in it."""
         self.require()
         entry = Entry(self.folder / f"{time.time_ns():019}-{secrets.token_hex(4)}.json")
         descriptor = None
@@ -142,37 +152,59 @@ class Cache:
                 entry.write_label(label)
             yield entry
         finally:
-            if not entry.path.exists():
-                entry.remove()
+            if not entry.is_stored:
+                with suppress(OSError):
+                    entry.label_path.with_suffix(".part").unlink()
+                with suppress(InputError):
+                    if not _hides_maps(entry, self.entries()):
+                        entry.remove()
             if descriptor is not None:
                 os.close(descriptor)
 
+    def has_failed(self, entry: Entry) -> bool:
+        with suppress(OSError), self._alone():
+            is_over = entry.label_path.exists() and entry.age_hours <= self.hours and not entry.is_under_way
+            return is_over and not entry.is_stored and not ((label := entry.label()) and label.noise_checksum)
+        return False
+
     def store(self, entry: Entry, calibration: Calibration, made_with: Mapping[str, str]) -> None:
-        self.sweep()
-        part = entry.path.with_suffix(".part")
-        with writing(entry.path):
-            part.touch(0o600, exist_ok=False)
+        with self._storing(entry.path, "calibration") as part:
             save_calibration(calibration, part)
+            entry.write_label(Label(calibration.exam, calibration.coil_labels, calibration.coils, made_with))
+
+    def store_noise(self, label: Label, content: bytes) -> Entry:
+        with self.new_entry(label) as entry, self._storing(entry.noise_path, "noise") as part:
+            part.write_bytes(content)
+        return entry
+
+    @contextmanager
+    def _storing(self, path: Path, what: str) -> Iterator[Path]:
+        self.sweep()
+        part = path.with_suffix(".part")
+        with writing(path):
+            part.touch(0o600, exist_ok=False)
+            yield part
             with part.open("rb") as file:
                 os.fsync(file.fileno())
             if (size := part.stat().st_size) > self._most_bytes:
-                raise InputError(
-                    f"The calibration takes {size / GIGABYTE:.3g} GB, more than the cache. Raise cache_gb."
-                )
-            entry.write_label(Label(calibration.exam, calibration.coil_labels, calibration.coils, made_with))
-            part.replace(entry.path)
+                raise InputError(f"The {what} takes {size / GIGABYTE:.3g} GB, more than the cache. Raise cache_gb.")
+            part.replace(path)
         self.sweep()
 
     def sweep(self) -> None:
-        """Remove leftovers, what has expired, and the oldest of what does not fit."""
+        """Remove what has expired, the oldest of what does not fit, and failures that no longer matter."""
         with suppress(OSError, InputError), self._alone():
             entries = self.entries()
             finished = [entry for entry in entries if not entry.is_under_way]
             room = self._most_bytes - sum(entry.nbytes for entry in entries if entry not in finished)
             for entry in finished:
-                if entry.path.exists() and entry.age_hours <= self.hours and (room := room - entry.nbytes) >= 0:
-                    continue
-                entry.remove()
+                if entry.is_stored and not (entry.age_hours <= self.hours and (room := room - entry.nbytes) >= 0):
+                    entry.remove()
+            for entry in finished:
+                with suppress(OSError):
+                    entry.label_path.with_suffix(".part").unlink()
+                if not entry.is_stored and not _hides_maps(entry, entries):
+                    entry.remove()
 
     def clear(self) -> int:
         """Remove all but those under way. Returns how many calibrations went."""
@@ -195,6 +227,11 @@ class Cache:
             yield
         finally:
             os.close(descriptor)
+
+
+def _hides_maps(failed: Entry, entries: list[Entry]) -> bool:
+    """Whether a scan could get an older calibration in place of this one, and must then be told."""
+    return any(entry.name < failed.name and (entry.path.exists() or entry.is_under_way) for entry in reversed(entries))
 
 
 def _default_folder() -> str:

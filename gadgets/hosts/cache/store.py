@@ -11,6 +11,7 @@ import numpy as np
 
 from gadgets.calibration import Calibration, Exam, load_calibration
 from gadgets.hosts.cache.folder import Cache, Entry, Label
+from gadgets.hosts.cache.matching import Wanted
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition
@@ -45,9 +46,11 @@ class CachedCalibrations:
         """Around the whole stream. A prescan shows in the cache from its header on, so that no scan overtakes it."""
         with self._claim:
             if declares_prescan(header):
-                identity = Exam.of(header, ismrmrd.AcquisitionHeader(), Settings()).identity
+                exam = Exam.of(header, ismrmrd.AcquisitionHeader(), Settings())
                 with suppress(InputError):  # `keeping` tries again, and reports it
-                    self._begin(Label(Exam(identity, None, None, None), header.coil_labels, None))
+                    self._begin(
+                        Label(replace(exam, patient_position=None, table_position=None), header.coil_labels, None)
+                    )
             yield
 
     @contextmanager
@@ -55,13 +58,22 @@ class CachedCalibrations:
         self, header: Header, first: Acquisition, settings: Settings
     ) -> Iterator[Callable[[Calibration], None]]:
         with self._claim:
-            entry = self._entry or self._begin(Label(Exam.of(header, first.head, settings), header.coil_labels, None))
+            label = Label(Exam.of(header, first.head, settings), header.coil_labels, None)
+            entry = self._entry or self._begin(label)
+            with suppress(OSError):  # the header's own label will do until it is stored
+                entry.write_label(label)
 
             def keep(calibration: Calibration) -> None:
                 self._cache.store(entry, calibration, _map_settings(settings))
                 log.info("Stored the calibration %s.", entry.name)
 
             yield keep
+
+    def withdraw(self) -> None:
+        """The stream has proved to be no prescan, so none has failed."""
+        if self._entry and not self._entry.is_stored:
+            self._entry.remove()
+        self._claim.close()
 
     def _begin(self, label: Label) -> Entry:
         entry = self._entry = self._claim.enter_context(self._cache.new_entry(label))
@@ -77,7 +89,7 @@ class CachedCalibrations:
         return entry
 
     def find(self, header: Header, first: Acquisition, settings: Settings) -> Calibration:
-        self._claim.close()  # or the stream would wait for itself
+        self.withdraw()  # or the stream would wait for itself
         search = _Search(self._cache, header, first, settings)
         if (newest := search.next()) is None:
             time.sleep(_GRACE_S)
@@ -96,17 +108,17 @@ class _Search:
     """Goes through the calibrations of one scan's exam, newest first."""
 
     def __init__(self, cache: Cache, header: Header, first: Acquisition, settings: Settings) -> None:
-        self._cache, self._wanted = cache, _map_settings(settings)
-        self._exam, self._coil_labels = Exam.of(header, first.head, settings), header.coil_labels
-        self._coils = (first.head.active_channels, header.receiver_channels)  # adjustment lines may come first
+        self._cache, self._map_settings = cache, _map_settings(settings)
+        self._exam = Exam.of(header, first.head, settings)
+        coils = (first.head.active_channels, header.receiver_channels)  # adjustment lines may come first
+        self._wanted = Wanted(self._exam, header.coil_labels, coils)
         self._passed: set[Entry] = set()
         self._reasons: list[tuple[int, str]] = []  # why entries were passed over, by how far they are from fitting
-        self._is_known = False  # some prescan names this exam, so one that names nobody is another's
         self._chosen: list[Exam] = []
 
     def next(self) -> Calibration | None:
         entries = self._cache.entries()
-        self._is_known |= any(self._names_this_exam(label.exam) for label in map(Entry.label, entries) if label)
+        self._wanted.look_over(entries)
         for entry in entries:
             if entry not in self._passed and (calibration := self._try(entry)):
                 self._chosen.append(calibration.exam)
@@ -147,7 +159,7 @@ class _Search:
 
     def _announce(self, entry: Entry, exam: Exam) -> None:
         log.info("Using the calibration %s, %.0f min old.", entry.name, entry.age_hours * 60)
-        if not self._names_this_exam(exam):
+        if not self._wanted.is_named_by(exam):
             log.warning(
                 "The headers of scan and prescan give no identity to compare, so coils, patient position and table "
                 "position alone chose a calibration from %.0f min ago. Make sure that it is of this subject.",
@@ -155,43 +167,41 @@ class _Search:
             )
         warn_of_new_shim(exam, self._exam)
         made_with = label.made_with if (label := entry.label()) else {}
-        if unmet := [f"{name}={text}" for name, text in self._wanted.items() if made_with.get(name) != text]:
+        if unmet := [f"{name}={text}" for name, text in self._map_settings.items() if made_with.get(name) != text]:
             log.warning(
                 "The cached maps were not made with %s, which a scan cannot change. Send the prescan again with it.",
                 ", ".join(unmet),
             )
 
     def _await(self, entry: Entry) -> None:
-        if not entry.is_under_way:
-            return
-        log.info("Waiting for the calibration %s.", entry.name)
+        """Wait for an entry that may be of this exam, and tell if it gave no calibration."""
+        if was_under_way := entry.is_under_way:
+            log.info("Waiting for the calibration %s.", entry.name)
         while (is_under_way := entry.is_under_way) and entry.silent_s <= _STALLED_S:
             time.sleep(_POLL_S)
-        if not entry.path.exists():
-            fate = "stalled" if is_under_way else "failed"
-            log.warning("A prescan of this exam has %s, and was passed over.", fate)
+        if entry.is_stored or ((label := entry.label()) and self._differs(label)):  # its first line may have shown that
+            return
+        fate = "stalled" if is_under_way else "failed"
+        if is_passed_over := is_under_way or self._cache.has_failed(entry):
+            log.warning(
+                "A newer prescan of this exam has %s, so any maps are from before it. If the shim or the subject has "
+                "moved since, send the prescan again.",
+                fate,
+            )
+        if is_passed_over or was_under_way:
             self._reasons.append((0, f"its prescan has {fate}"))
             self._passed.add(entry)
 
-    def _names_this_exam(self, exam: Exam) -> bool:
-        return bool(exam.identity.keys() & self._exam.identity.keys()) and not exam.identity_differs(self._exam)
-
     def _rules_out(self, label: Label) -> bool:
         if differences := self._differs(label):
-            distance = len(differences) + 10 * (not self._names_this_exam(label.exam))
+            distance = len(differences) + 10 * (not self._wanted.is_named_by(label.exam))
             self._reasons.append((distance + 10 * label.exam.identity_differs(self._exam), " and ".join(differences)))
         return bool(differences)
 
     def _differs(self, label: Label) -> list[str]:
-        found = label.exam.differences(self._exam)
-        if self._is_known and not label.exam.identity.keys() & self._exam.identity.keys():
-            found.append("it gives no identity, unlike this exam's own prescans")
+        found = self._wanted.differences(label)
         if any(map(label.exam.identity_differs, self._chosen)):
             found.append("it is of another subject than the scan's other maps")
-        if label.coils and label.coils not in self._coils:
-            found.append(f"the coils differ ({label.coils} and {self._coils[0]} channels)")
-        elif label.coil_labels and self._coil_labels and (odd := set(label.coil_labels) ^ set(self._coil_labels)):
-            found.append(f"the coils differ ({', '.join(sorted(odd))[:200]})")
         return found
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
 
+from gadgets.hosts.cache.noise import CachedNoise
 from gadgets.hosts.cache.store import CachedCalibrations
 from gadgets.hosts.online.link import Link
 from gadgets.hosts.online.logs import connection_log
@@ -23,6 +24,7 @@ from gadgets.settings import Settings
 from gadgets.settings.config import is_inner_config
 from gadgets.stages.chain import run_chain
 from gadgets.stages.failure import Failure
+from gadgets.stages.noise_alone import NoiseAloneError, refuse_noise_alone
 from gadgets.stages.site import Observer
 from gadgets.stages.task import Task
 from nfsense_core.errors import InputError
@@ -85,10 +87,10 @@ class Session:
             if item.id == Id.HEADER:
                 header = parse_header(item.raw)
                 store = CachedCalibrations(self._node.cache, lambda: self._receiver.inbox.starved_s)
-                with self._slot(), store.expecting(header):
+                with store.expecting(header), self._slot():  # a prescan that is turned away has failed too
                     messages = self._data(items)
                     first = list(itertools.islice(messages, 1))  # the parameters come before it
-                    self._reconstruct(header, itertools.chain(first, messages), self._settings(header), store)
+                    self._take_stream(header, itertools.chain(first, messages), self._settings(header), store)
                 return
             self._note(item)
         # No header: a query, a probe, or the C++ client asking for noise, which aborts at any text.
@@ -136,6 +138,16 @@ class Session:
         if self._receiver.saved:
             self._receiver.saved.add_settings(settings)
         return settings
+
+    def _take_stream(
+        self, header: Header, messages: Iterable[Message], settings: Settings, store: CachedCalibrations
+    ) -> None:
+        noise = CachedNoise(self._node.cache, header, settings)
+        try:
+            self._reconstruct(header, noise.supplied(refuse_noise_alone(messages)), settings, store)
+        except NoiseAloneError:
+            store.withdraw()
+            noise.keep()
 
     def _reconstruct(
         self, header: Header, messages: Iterable[Message], settings: Settings, store: CachedCalibrations
