@@ -46,7 +46,7 @@ class Grid:
         if not np.isfinite(axes).all() or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-2):
             raise InputError(
                 f"The slice, phase and read directions {axes.round(3).tolist()} are not perpendicular unit vectors; "
-                "correct them where the data are written."
+                "give three that are."
             )
 
     @property

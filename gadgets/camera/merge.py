@@ -16,9 +16,9 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import FIRST_CUSTOM_WAVEFORM_ID, Acquisition, Message, Waveform
 from gadgets.mrd.xml import as_utf8, parse_xml
 from gadgets.settings import Settings
+from gadgets.stages.gather.recordings import FIELD_WAVEFORMS, field_entry
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, is_sync_shot
 from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, has_nominal_traj, is_off_centre
-from gadgets.stages.terms.waveforms import FIELD_WAVEFORMS, field_entry
 from nfsense_core.errors import InputError
 from nfsense_core.fields.concomitant import PROTON_HZ_PER_T
 from nfsense_core.fields.timing import samples_until

@@ -14,8 +14,8 @@ from gadgets.settings import Settings
 from gadgets.stages.calibrate import NO_DATA, is_imaging
 from gadgets.stages.frame import IMAGE_COUNTERS, SHOT_COUNTERS
 from gadgets.stages.gather.groups import Group, Grouper
-from gadgets.stages.gather.readouts import form_readouts
 from gadgets.stages.positions import is_sync_shot
+from gadgets.stages.reading import Reader
 from nfsense_core.errors import InputError
 
 COUNTERS = (*IMAGE_COUNTERS, *SHOT_COUNTERS)
@@ -48,10 +48,10 @@ def survey(messages: Iterable[Message], header: Header, settings: Settings) -> S
     found, idle, pieces = Survey(), list[tuple[int, Idle]](), 1
     by_channels: dict[int, list[Shot]] = {}
     heads: dict[int, dict[int, ismrmrd.AcquisitionHeader]] = {}
-    for group in _groups(_imaging(messages, header, settings, found, idle), header, settings):
+    for reader, group in _groups(_imaging(messages, header, settings, found, idle), header, settings):
         channels = group.frame.head.active_channels
         heads.setdefault(channels, {}).setdefault(group.frame.head.idx.slice, group.frame.head)
-        for readout in form_readouts(group, settings):
+        for readout in reader.timing(group.frame, list(group.acquisitions.values())).readouts:
             head, pieces = readout.head, max(pieces, len(readout.pieces))
             counters = (*(getattr(head.idx, name) for name in COUNTERS), head.encoding_space_ref, *head.idx.user)
             span_s = (float(readout.pieces[0].times_s[0]), readout.end_s)
@@ -67,7 +67,7 @@ def survey(messages: Iterable[Message], header: Header, settings: Settings) -> S
 def _imaging(
     messages: Iterable[Message], header: Header, settings: Settings, found: Survey, idle: list[tuple[int, Idle]]
 ) -> Iterator[Acquisition]:
-    """The heads of the imaging data, with their place as scan_counter. Sync and dummy lines are noted in `idle`."""
+    """The imaging data without samples, with their place as scan_counter. Sync and dummy lines are noted in `idle`."""
     latest = -1
     for place, acquisition in enumerate(message for message in messages if isinstance(message, Acquisition)):
         head = acquisition.head
@@ -78,7 +78,7 @@ def _imaging(
         elif not acquisition.has(Flag.NOT_IMAGING) and is_imaging(header, acquisition, settings):
             found.counters_rise &= head.scan_counter > latest
             latest = head.scan_counter
-            yield Acquisition(renumbered(head, place), _NO_SAMPLES, _NO_SAMPLES)
+            yield Acquisition(renumbered(head, place), _NO_SAMPLES, acquisition.traj)
 
 
 def renumbered(head: ismrmrd.AcquisitionHeader, counter: int) -> ismrmrd.AcquisitionHeader:
@@ -87,15 +87,17 @@ def renumbered(head: ismrmrd.AcquisitionHeader, counter: int) -> ismrmrd.Acquisi
     return copy
 
 
-def _groups(acquisitions: Iterable[Acquisition], header: Header, settings: Settings) -> Iterator[Group]:
-    groupers: dict[int, Grouper] = {}
+def _groups(acquisitions: Iterable[Acquisition], header: Header, settings: Settings) -> Iterator[tuple[Reader, Group]]:
+    groupers: dict[int, tuple[Reader, Grouper]] = {}
     for acquisition in acquisitions:
         channels = acquisition.head.active_channels
         if channels not in groupers:
-            groupers[channels] = Grouper(header, settings)
-        yield from groupers[channels].add(acquisition)
-    for grouper in groupers.values():
-        yield from grouper.close()
+            reader = Reader(header, settings, has_recordings=True)
+            groupers[channels] = reader, Grouper(reader, settings)
+        reader, grouper = groupers[channels]
+        yield from ((reader, group) for group in grouper.add(acquisition))
+    for reader, grouper in groupers.values():
+        yield from ((reader, group) for group in grouper.close())
 
 
 def _idle_shots(lines: list[tuple[int, Idle]], pieces: int) -> Iterator[Shot]:

@@ -28,6 +28,9 @@ class Progress(Observer):
     def calibrating(self, done: int, total: int) -> None:
         self._show("Calibrating", done, total)
 
+    def searching(self, done: int, total: int) -> None:
+        self._show("Searching for the delay", done, total)
+
     def iterated(self, task: Task, iteration: int) -> None:
         self._show("Solving", self._solved, self.images, f"{task.frame}, iteration {iteration}")
 

@@ -59,7 +59,8 @@ def command(
                 record.describe(site.maps)
             outcome = replay(raw, settings, site, add)
             for failure in outcome.failures:
-                add(failure)
+                if not failure.is_written:
+                    add(failure)
             if record:
                 record.header, record.failures = raw.header, outcome.failures
         return outcome

@@ -19,14 +19,13 @@ from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.stages.calibrate import NO_DATA, imaging_data, is_calibration_line, is_imaging
 from gadgets.stages.failure import Failure
-from gadgets.stages.gather import gather
+from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.noise import NoiseScans, take_noise
+from gadgets.stages.phase_sign import phase_sign
 from gadgets.stages.positions import in_patient_frame, is_camera_export, is_sync_shot
 from gadgets.stages.site import Observer
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import Encoded, attach_terms
-from gadgets.stages.terms.traj import NO_TERMS
-from gadgets.stages.terms.waveforms import field_entry
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 
@@ -69,7 +68,6 @@ def inspect_file(path: Path, settings: Settings, observer: Observer, camera: Pat
     if census.calibration_lines:
         found.attempt(lambda: found.read_as.extend(_calibration_facts(calibrate_file(path, settings, observer))))
     if census.imaging:
-        found.obstacles += [] if camera else census.obstacles()
         read = partial(_read_scan, path, camera, census.imaging.most_common(1)[0][0], found, len(found.read_as))
         found.attempt(lambda: with_late_readouts(read, settings, path))
     elif not census.calibration_lines:
@@ -84,7 +82,6 @@ class _Census:
         self._header, self._settings = header, settings
         self.calibration_lines = 0
         self.imaging: Counter[int] = Counter()  # by channel count
-        self._first: Acquisition | None = None
         self._kinds: dict[str, Counter[str]] = {}
         for message in messages:
             kind, shape = self._classify(message)
@@ -96,11 +93,6 @@ class _Census:
             for kind, shapes in self._kinds.items()
         ]
 
-    def obstacles(self) -> Iterator[str]:
-        """The chain stops at the first obstacle it meets, so the plainest are looked for apart."""
-        if self._first and self._first.head.trajectory_dimensions < 2 and field_entry(self._header) is None:
-            yield NO_TERMS
-
     def _classify(self, message: Message) -> tuple[str, str]:
         head = message.head
         shape = f"{len(message.data)} channels x {head.number_of_samples} samples at {head.sample_time_us:g} µs"
@@ -108,6 +100,8 @@ class _Census:
             return f"Waveform {head.waveform_id}", shape
         if message.has(Flag.NOISE):
             return "Noise scans", shape
+        if message.has(Flag.PHASE_CORRECTION):
+            return "Navigators", shape
         if is_sync_shot(message) and is_camera_export(self._header):
             return "Synchronisation shots", shape
         if not message.has(Flag.NOT_IMAGING):
@@ -116,7 +110,6 @@ class _Census:
                 return "Calibration lines", shape
             if is_imaging(self._header, message, self._settings):
                 self.imaging[head.active_channels] += 1
-                self._first = self._first or message
                 return "Imaging data", f"{shape}, {head.trajectory_dimensions} traj columns"
         return "Other acquisitions", shape
 
@@ -125,12 +118,13 @@ def _read_scan(path: Path, camera: Path | None, coils: int, found: Inspection, k
     del found.read_as[known:]  # what an earlier start has added
     with open_scan(path, camera, settings) as file:
         header, source = file.header, term_source(file.header, settings)
-        sign = settings.phase_sign or header.declared_phase_sign or header.vendor_phase_sign
-        found.read_as.append(("Phase sign", f"{sign:+}"))
-        messages = in_patient_frame(take_noise(file.messages, NoiseScans()), header, settings)
+        sign = phase_sign(header, settings)
+        is_guess = not (settings.phase_sign or header.declared_phase_sign or header.vendor)
+        found.read_as.append(("Phase sign", f"{sign:+}" + ", a guess, since the header names no vendor" * is_guess))
+        messages = in_patient_frame(take_noise(file.messages, NoiseScans()), header, settings, has_own_maps=True)
         gathered = gather(imaging_data(messages, header, settings, coils), header, settings, source.camera)
         good, failures = 0, Counter[str]()
-        for image in attach_terms(gathered, source, sign, settings):
+        for image in attach_terms(_noting_reading(gathered, found), source, sign, settings):
             if isinstance(image, Failure):
                 failures[image.reason] += 1
             else:
@@ -140,6 +134,15 @@ def _read_scan(path: Path, camera: Path | None, coils: int, found: Inspection, k
     if good and failures:
         found.verdict = f"{good} image(s) can be made, and {failures.total()} cannot."
     found.read_as.append(("Images", str(good)))
+
+
+def _noting_reading(images: Iterable[Gathered | Failure], found: Inspection) -> Iterator[Gathered | Failure]:
+    facts = None
+    for image in images:
+        if facts is None and isinstance(image, Gathered):
+            facts = image.reading.facts
+            found.read_as += facts.items()
+        yield image
 
 
 def _verdict(census: _Census, found: Inspection) -> str:

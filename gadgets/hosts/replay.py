@@ -14,7 +14,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.chain import run_calibration, run_chain
 from gadgets.stages.failure import Failure
-from gadgets.stages.gather.groups import LateReadoutError
+from gadgets.stages.reading.pieces import LateReadoutError
 from gadgets.stages.site import Observer, Site
 from nfsense_core.errors import InputError
 
@@ -62,7 +62,7 @@ def calibrate_file(path: Path, settings: Settings, observer: Observer) -> Calibr
 def with_named_maps(site: Site, prescan: Path | None, maps: Path | None, settings: Settings) -> Site:
     if prescan is not None:
         return replace(site, maps=calibrate_file(prescan, settings, site.observer))
-    return site if maps is None else replace(site, maps=read_maps(maps, settings))
+    return site if maps is None else replace(site, maps=read_maps(maps, settings), are_maps_finished=True)
 
 
 def with_late_readouts(run: Callable[[Settings], Result], settings: Settings, *sources: Path | None) -> Result:

@@ -22,6 +22,7 @@ class Flag(IntFlag):
     CALIBRATION = _bits(20)
     CALIBRATION_AND_IMAGING = _bits(21)
     REVERSE = _bits(22)
+    PHASE_CORRECTION = _bits(24)
     NOT_IMAGING = _bits(23, 24, 26, 27, 28, 29, 30, 31)
     COMPRESSED = _bits(53, 54, 55, 56)
 
@@ -57,6 +58,11 @@ class Waveform:
 
 
 Message = Acquisition | Waveform
+
+
+def is_reference(acquisition: Acquisition) -> bool:
+    """Whether it serves only to calibrate."""
+    return acquisition.has(Flag.CALIBRATION) and not acquisition.has(Flag.CALIBRATION_AND_IMAGING)
 
 
 def check_acquisition(head: ismrmrd.AcquisitionHeader) -> None:

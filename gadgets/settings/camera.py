@@ -21,4 +21,5 @@ class CameraSettings:
         "How many recordings of `--camera` to leave out at the start and, after a comma, at the end. "
         "`auto` leaves out those of synchronisation and dummy shots.",
         within=(0, 1e9),
+        off="0",
     )

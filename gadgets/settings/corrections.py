@@ -15,10 +15,17 @@ class CorrectionSettings:
         "The sample at t takes the terms of t + delay. `auto` estimates it from the data, once for a scan, within "
         f"±{DELAY_SEARCH_US} µs.",
         within=(-1e4, 1e4),
+        off="0",
+    )
+    navigators: bool = setting(
+        True, "Take the delay and the phase between an EPI's odd and even lines from its navigators (flag 24)."
     )
     b0_sign: Literal[1, -1] = setting(1, "A factor on the B0 map, for one that was made with the opposite convention.")
     b0_offset_hz: float = setting(
-        0.0, "Is added to the B0 map after `b0_sign`, for a frequency that has moved since.", within=(-1e5, 1e5)
+        0.0,
+        "Is added to the B0 map after `b0_sign`, for a frequency that has moved since.",
+        within=(-1e5, 1e5),
+        off="0",
     )
 
     @property

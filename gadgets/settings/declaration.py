@@ -2,8 +2,10 @@
 
 import difflib
 import functools
+import itertools
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -11,7 +13,8 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 from nfsense_core.errors import InputError
 
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
-_UNSET = ("", "auto", "none")
+_OFF = ("none", "off", "false", "no")
+_UNSET = ("", "auto", "none")  # `none` only where a setting has no off
 
 
 def setting(
@@ -21,12 +24,14 @@ def setting(
     within: tuple[float, float] = (-math.inf, math.inf),
     choices: tuple[str, ...] = (),
     operator_only: bool = False,
+    off: str | None = None,
 ) -> Any:
     """A field of a settings group. Its type says how it is read; None stands for `auto`.
 
     `within` bounds numbers and `choices` bounds a `str`. Paths and resource limits are `operator_only`.
+    `off` is the text that `none`, `off`, `false` and `no` stand for. A switch, or a choice of `off`, needs none.
     """
-    metadata = {"meaning": meaning, "within": within, "choices": choices, "operator_only": operator_only}
+    metadata = {"meaning": meaning, "within": within, "choices": choices, "operator_only": operator_only, "off": off}
     return field(default=default, metadata=metadata)
 
 
@@ -39,6 +44,7 @@ class Declaration:
     within: tuple[float, float]
     choices: tuple[str, ...]
     operator_only: bool
+    off: str | None
 
     @property
     def accepted(self) -> str:
@@ -48,11 +54,12 @@ class Declaration:
     def parse(self, text: str) -> Any:
         # Word processors and PDFs turn a minus into a dash, and shells on Windows leave quotes in place.
         cleaned = text.strip().strip("'\"").strip().replace("−", "-").replace("–", "-")
-        for kind in sorted(self.kinds, key=lambda kind: kind is not NoneType):
-            try:
-                return self._convert(kind, cleaned)
-            except (KeyError, ValueError):
-                continue
+        meant = [cleaned]
+        if cleaned.lower() in _OFF:
+            meant.insert(0, "off" if self.off is None else self.off)
+        for word, kind in itertools.product(meant, sorted(self.kinds, key=lambda kind: kind is not NoneType)):
+            with suppress(KeyError, ValueError):
+                return self._convert(kind, word)
         raise InputError(f"The setting {self.name} cannot be {text[:60]!r}; give {self.accepted}.")
 
     def _convert(self, kind: Any, text: str) -> Any:
@@ -66,6 +73,8 @@ class Declaration:
             items = text.strip("[]()").replace(",", " ").split()
             return tuple(self._convert(get_args(kind)[0], item) for item in items)
         if kind is str:
+            if text.lower() in _OFF:  # never the name of a folder or a file
+                raise ValueError(text)
             return text
         value = float(text)
         if not (math.isfinite(value) and self.within[0] <= value <= self.within[1] and kind(value) == value):

@@ -3,13 +3,21 @@ from typing import Literal
 
 from gadgets.settings.declaration import setting
 
+TRAJ_UNITS = (
+    *("normalized", "cycles/fov", "1/m", "rad/m"),
+    *("nyquist", "rad/voxel", "rad/fov", "1/cm", "rad/cm", "1/mm", "rad/mm"),
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class FieldSettings:
     """Field terms"""
 
-    traj_unit: Literal["normalized", "cycles/fov", "1/m", "rad/m"] | None = setting(
-        None, "The unit of a plain `traj`; `normalized` spans ±0.5. `auto` takes the only one that fits the matrix."
+    traj_unit: str | None = setting(
+        None,
+        "The unit of a plain `traj`. `normalized` spans ±0.5, `nyquist` ±1 and `rad/voxel` ±π. `auto` takes the only "
+        "one that the matrix or the data leave.",
+        choices=TRAJ_UNITS,
     )
     traj_layout: Literal["plain", "in_plane", "plain_k0", "k0_first", "k0_fourth", "time_fourth", "rotated"] | None = (
         setting(
@@ -23,7 +31,7 @@ class FieldSettings:
         "`traj`, and otherwise what the header says.",
     )
     fov_shift_delay_us: float = setting(
-        0.0, "The scanner demodulated the sample at t by the nominal `traj` of t + this.", within=(-100, 100)
+        0.0, "The scanner demodulated the sample at t by the nominal `traj` of t + this.", within=(-100, 100), off="0"
     )
     axis_map: tuple[Literal["x", "y", "z", "-x", "-y", "-z"], ...] = setting(
         ("x", "y", "z"),
@@ -35,6 +43,9 @@ class FieldSettings:
     )
     k0: Literal["on", "off", "negated"] = setting(
         "on", "The term of order 0. `off` suits data whose scanner has already compensated its B0 eddy currents."
+    )
+    field_strength_t: float | None = setting(
+        None, "Replaces the header's field strength, on which the concomitant fields depend.", within=(1e-3, 30)
     )
     max_order: int = setting(
         3,

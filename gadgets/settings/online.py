@@ -17,7 +17,10 @@ class OnlineSettings:
         10.0, "The size beyond which the oldest cached calibrations go.", within=(1e-6, 1e6), operator_only=True
     )
     save_streams: str | None = setting(
-        None, "A folder to save every incoming stream in, for `nfsense recon`. `auto` saves none.", operator_only=True
+        None,
+        "A folder to save every incoming stream in, for `nfsense recon`. `auto` and `off` save none.",
+        operator_only=True,
+        off="auto",
     )
     max_connections: int = setting(8, "How many streams the server takes at once.", within=(1, 100), operator_only=True)
     client_timeout_s: float = setting(

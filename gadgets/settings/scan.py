@@ -1,6 +1,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from gadgets.mrd import limits
 from gadgets.settings.declaration import setting
 from nfsense_core.fields.frames import PATIENT_POSITIONS
 
@@ -24,11 +25,47 @@ class ScanSettings:
     fov_unit: Literal["mm", "m"] | None = setting(
         None, "The unit of a field of view below 2, which is otherwise refused."
     )
+    fov_mm: tuple[float, ...] | None = setting(
+        None,
+        "Replaces the scan's field of view along read, phase and, if given, slice. `encodedSpace` is scaled with it.",
+        within=(0.1, 5000),
+    )
+    encoded_fov_mm: tuple[float, ...] | None = setting(
+        None, "Replaces the field of view of the scan's `encodedSpace`, which includes oversampling.", within=(0.1, 1e4)
+    )
+    matrix: tuple[int, ...] | None = setting(
+        None, "Replaces the size of the image along read, phase and, if given, slice.", within=(1, limits.MATRIX)
+    )
+    directions: tuple[Literal["x", "y", "z", "-x", "-y", "-z"], ...] | tuple[float, ...] | None = setting(
+        None,
+        "The read, phase and slice directions of acquisitions that have none: three of the patient's axes, such as "
+        "`x,y,z` for left, posterior and head, or nine numbers.",
+        within=(-1, 1),
+    )
+    slice_spacing_mm: float | None = setting(
+        None,
+        "Spreads the scan's slices this far apart in order of `idx.slice`, where all have the stack's centre as their "
+        "`position`.",
+        within=(-500, 500),
+    )
+    trajectory: Literal["cartesian", "epi", "spiral", "radial", "other"] | None = setting(
+        None,
+        "Replaces the scan's `trajectory`, and all evidence: only the lines of an `epi` share an excitation.",
+    )
+    echo_train_length: int | None = setting(
+        None, "How many acquisitions in a row share an excitation.", within=(1, 65535), off="1"
+    )
+    piece_counter: (
+        Literal["segment", "set", "contrast", "phase", "repetition", "average", "kspace_encode_step_1", "off"] | None
+    ) = setting(None, "The counter that numbers the pieces of a long readout. `off` makes each a shot of its own.")
     dwell_us: float | None = setting(None, "Replaces `sample_time_us` of the scan's readouts.", within=(1e-3, 1e4))
     echo_spacing_ms: float | None = setting(
         None,
         "Replaces the header's `echo_spacing`, the time from one piece of a readout to the next. 0 leaves no gaps.",
         within=(0, 1e3),
+    )
+    self_calibrate: bool = setting(
+        False, "Make the sensitivities from the scan's own centre of k-space, with B0 = 0, in place of a prescan."
     )
     duplicates: Literal["refuse", "average", "repetitions"] = setting(
         "refuse",

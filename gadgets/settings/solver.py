@@ -17,21 +17,30 @@ class SolverSettings:
         within=(1, 10_000),
     )
     ssim_reference: str = setting(
-        "", "The path of a NIfTI or ISMRMRD image of the same anatomy, for `iterations=ssim`.", operator_only=True
+        "",
+        "The path of a NIfTI or ISMRMRD image of the same anatomy, for `iterations=ssim`.",
+        operator_only=True,
+        off="",
     )
     tikhonov: float = setting(
         0.0,
         "A weight on the image's energy, whatever the data's scale. A fully sampled image shrinks by 1/(1 + weight).",
         within=(0, MOST_TIKHONOV),
+        off="0",
     )
     engine: str = setting("auto", "What computes the encoding sums.", choices=ENGINES)
     tolerance: float = setting(
         DEFAULT_TOLERANCE, "The relative error that an approximating engine may make.", within=(LEAST_TOLERANCE, 0.1)
     )
     kspace_filter: bool = setting(True, "Remove what lies outside the convex hull of the trajectory.")
-    virtual_coils: int | None = setting(None, "Compress the channels to this many. `auto` keeps all.", within=(1, 1024))
+    virtual_coils: int | None = setting(
+        None, "Compress the channels to this many. `auto` keeps all.", within=(1, 1024), off="auto"
+    )
     coil_energy: float | None = setting(
-        None, "Compress the channels to as few as keep this share of the sensitivities' energy.", within=(0.1, 1)
+        None,
+        "Compress the channels to as few as keep this share of the sensitivities' energy.",
+        within=(0.1, 1),
+        off="auto",
     )
 
     @property

@@ -8,26 +8,31 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from gadgets.calibration import Calibration, Exam
-from gadgets.calibration.foreign import ForeignMaps
-from gadgets.mrd.header import Header
-from gadgets.mrd.messages import Acquisition, Flag, Message
+from gadgets.mrd.header import Encoding, Header
+from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
 from gadgets.stages.frame import declared_count
+from gadgets.stages.map_sources import ScanMaps
 from gadgets.stages.noise import NoiseScans
+from gadgets.stages.phase_sign import phase_sign, warn_of_guess
 from gadgets.stages.prescan import Prescan, is_prescan
 from gadgets.stages.prescan.prescan import BODY_COIL_CHANNELS
+from gadgets.stages.reading.evidence import CONVENTIONAL_EPI
+from gadgets.stages.self_calibration import OwnCentre
 from gadgets.stages.site import Site
 from nfsense_core.errors import InputError
 from nfsense_core.resources import GIGABYTE
 
 log = logging.getLogger(__name__)
 
+_RETUNING_HZ = 5.0  # a scanner finds its frequency anew for each scan, and this much is no new shim
+NO_MAPS_REMEDY = "For a scan whose centre of k-space is fully sampled, self_calibrate=true does without."
 NO_DATA = "The input holds no imaging data, only a header, noise or other auxiliary lines. Check the export."
 
 
 @dataclass(frozen=True, eq=False)
 class CalibratedScan:
-    maps: Calibration | ForeignMaps
+    maps: ScanMaps
     messages: Iterator[Message]  # its waveforms, and the imaging data that have the maps' channel count
 
 
@@ -55,7 +60,8 @@ def calibrate(
     if first is None:
         assert own is not None
         return own
-    maps = site.maps or own or _from_store(header, first, settings, site)
+    maps = site.maps or own or _without_own_lines(header, first, settings, noise, site)
+    warn_of_guess(header, settings, maps if isinstance(maps, Calibration) else None)
     if isinstance(site.maps, Calibration):
         _warn_of_another_exam(site.maps.exam, Exam.of(header, first.head, settings))
     return CalibratedScan(maps, imaging_data(itertools.chain(held.drain(), rest), header, settings, maps.coils))
@@ -65,21 +71,30 @@ def declares_prescan(header: Header) -> bool:
     return any(
         (declared_count(encoding, ("contrast",)) if "contrast" in encoding.limits else len(header.echo_times_ms)) > 1
         for encoding in header.encodings
-        if encoding.trajectory == "cartesian"
+        if encoding.trajectory == "cartesian" and not _is_echo_planar(header, encoding)
     )
 
 
 def is_calibration_line(header: Header, acquisition: Acquisition, settings: Settings) -> bool:
+    space = acquisition.head.encoding_space_ref
+    if acquisition.has(Flag.NOT_IMAGING):
+        return False
     if settings.role == "calibration":
         cartesian = [encoding.trajectory == "cartesian" for encoding in header.encodings]
         # Lines of any kind count where none are Cartesian, so that the refusal can say what is wrong with them.
-        return header.encoding(acquisition.head.encoding_space_ref).trajectory == "cartesian" or not any(cartesian)
-    return is_prescan(header, acquisition) and (settings.role is None or acquisition.has(Flag.CALIBRATION))
+        return header.encoding(space).trajectory == "cartesian" or not any(cartesian)
+    is_scan = settings.role or _is_echo_planar(header, header.encoding(space))
+    return is_prescan(header, acquisition) and (not is_scan or acquisition.has(Flag.CALIBRATION))
+
+
+def _is_echo_planar(header: Header, encoding: Encoding) -> bool:
+    """A multi-echo EPI that its converter calls Cartesian is no prescan."""
+    return header.sequence_type == "epi" and encoding.identifier == CONVENTIONAL_EPI
 
 
 def is_imaging(header: Header, acquisition: Acquisition, settings: Settings) -> bool:
-    reference_only = acquisition.has(Flag.CALIBRATION) and not acquisition.has(Flag.CALIBRATION_AND_IMAGING)
-    return not (settings.role == "calibration" or reference_only or is_calibration_line(header, acquisition, settings))
+    is_other = settings.role == "calibration" or is_reference(acquisition) or acquisition.has(Flag.NOT_IMAGING)
+    return not (is_other or is_calibration_line(header, acquisition, settings))
 
 
 def _is_array_coil(header: Header, acquisition: Acquisition) -> bool:
@@ -114,8 +129,7 @@ class _CalibrationLines:
     def __init__(self, header: Header, settings: Settings, noise: NoiseScans, site: Site, stack: ExitStack) -> None:
         self.begun = False
         self._header, self._settings, self._site, self._stack = header, settings, site, stack
-        sign = settings.phase_sign or header.declared_phase_sign or header.vendor_phase_sign
-        self._prescan = Prescan(header, settings, noise, sign)
+        self._prescan = Prescan(header, settings, noise, phase_sign(header, settings))
         self._keep: Callable[[Calibration], None] | None = None
         self._unkept: InputError | None = None
         self._announced = len(header.encodings) > 1 and declares_prescan(header)
@@ -174,15 +188,24 @@ def _nothing_to_do(settings: Settings, has_calibration: bool) -> str:
     if has_calibration:
         return (
             "The scan is Cartesian and multi-echo, so it was taken for a prescan. Give the spiral or EPI as the "
-            "scan, or set role=scan if this one has field terms."
+            "scan, or set role=scan to reconstruct this one."
         )
     return "The prescan holds no Cartesian lines. Give a multi-echo GRE." if settings.role == "calibration" else NO_DATA
 
 
-def _from_store(header: Header, first: Acquisition, settings: Settings, site: Site) -> Calibration:
+def _without_own_lines(
+    header: Header, first: Acquisition, settings: Settings, noise: NoiseScans, site: Site
+) -> ScanMaps:
+    if settings.self_calibrate:
+        return OwnCentre(first.head.active_channels, noise)
     if site.store is None:
-        raise InputError("The scan holds no calibration of its own. Give one with --prescan or --maps.")
-    return site.store.find(header, first, settings)
+        raise InputError(
+            f"The scan holds no calibration of its own. Give one with --prescan or --maps. {NO_MAPS_REMEDY}"
+        )
+    try:
+        return site.store.find(header, first, settings)
+    except InputError as error:
+        raise InputError(f"{error} {NO_MAPS_REMEDY}") from None
 
 
 def _warn_of_another_exam(calibrated: Exam, scanned: Exam) -> None:
@@ -192,20 +215,27 @@ def _warn_of_another_exam(calibrated: Exam, scanned: Exam) -> None:
 
 
 def warn_of_new_shim(calibrated: Exam, scanned: Exam) -> None:
-    if calibrated.resonance_hz and scanned.resonance_hz and calibrated.resonance_hz != scanned.resonance_hz:
-        change = scanned.resonance_hz - calibrated.resonance_hz
+    if not (calibrated.resonance_hz and scanned.resonance_hz):
+        return
+    if abs(change := scanned.resonance_hz - calibrated.resonance_hz) > _RETUNING_HZ:
         log.warning("The resonance frequency has moved by %g Hz since the prescan. Was the shim changed?", change)
 
 
 def imaging_data(messages: Iterable[Message], header: Header, settings: Settings, coils: int) -> Iterator[Message]:
-    """The waveforms, and the imaging acquisitions that have `coils` channels."""
+    """The waveforms, and the imaging acquisitions that have `coils` channels, with their navigators and references."""
     other_counts: set[int] = set()
     any_fit = False
     for message in messages:
         if not isinstance(message, Acquisition):
             yield message
         elif not is_imaging(header, message, settings):
-            continue
+            is_wanted = message.has(Flag.PHASE_CORRECTION) or (is_reference(message) and settings.self_calibrate)
+            if (
+                is_wanted
+                and message.head.active_channels == coils
+                and not is_calibration_line(header, message, settings)
+            ):
+                yield message
         elif message.head.active_channels == coils:
             any_fit = True
             yield message

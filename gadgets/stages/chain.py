@@ -1,9 +1,11 @@
 """The whole node, in data order. Every host runs this."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from gadgets.calibration import Calibration
+from gadgets.calibration.foreign import ForeignMaps
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Message
@@ -11,25 +13,28 @@ from gadgets.settings import Settings
 from gadgets.stages.calibrate import CalibratedScan, calibrate, declares_prescan
 from gadgets.stages.delay import with_delay
 from gadgets.stages.failure import Failure
-from gadgets.stages.gather import gather
+from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.images import make_images
-from gadgets.stages.map_sources import map_source
-from gadgets.stages.margins import with_margins, without_margins
-from gadgets.stages.misfit import warn_of_misfit
+from gadgets.stages.map_sources import map_source, on_solving_grid
+from gadgets.stages.margins import without_margins
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.prepare import prepare
+from gadgets.stages.residual import ResidualCheck
 from gadgets.stages.site import Site
 from gadgets.stages.solve import solve_images
 from gadgets.stages.task import Task
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import attach_terms
+from gadgets.stages.trials import TrialImage
+from gadgets.stages.unused import marking_unused
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     tasks: Iterator[Task | Failure]
     phase_sign: int
+    residual_check: ResidualCheck
 
 
 def run_chain(
@@ -47,7 +52,7 @@ def run_chain(
         if declares_prescan(header):
             site.solvers.require(settings)
         solved = solve_images(scan.tasks, header, settings, site.observer, site.solvers)
-        solved = without_margins(warn_of_misfit(solved, settings))
+        solved = without_margins(scan.residual_check.judged(solved))
         yield from make_images(solved, scan.phase_sign, settings, site.observer)
 
 
@@ -57,23 +62,33 @@ def open_stream(header: Header, messages: Iterable[Message], settings: Settings,
     scan = read_until_maps(header, messages, settings, noise, site)
     if isinstance(scan, Calibration):
         return scan
-    maps, terms = map_source(scan.maps, header, settings), term_source(header, settings)
-    gathered = gather(scan.messages, header, settings, terms.camera)
-    encoded = attach_terms(gathered, terms, maps.phase_sign, settings)
-    encoded = with_margins(encoded, scan.maps, maps.phase_sign)
-    return Scan(with_delay(prepare(encoded, maps, noise, settings), settings), maps.phase_sign)
+    maps_for = partial(map_source, scan.maps, site.b0_map, header)
+    trial_image = partial(TrialImage, header=header, source_for=maps_for, noise=noise)
+
+    def best_unit(image: Gathered, units: Sequence[str]) -> str | None:
+        return None if settings.self_calibrate else trial_image(image).best_unit(units, settings)
+
+    maps, terms = maps_for(settings), term_source(header, settings, best_unit)
+    residual_check = ResidualCheck(trial_image, settings)
+    gathered = residual_check.remembering(gather(scan.messages, header, settings, terms.camera))
+    encoded = on_solving_grid(attach_terms(gathered, terms, maps.phase_sign, settings), maps)
+    tasks = marking_unused(prepare(encoded, maps, noise, settings), scan.maps, settings, site)
+    return Scan(with_delay(tasks, settings, site.observer), maps.phase_sign, residual_check)
 
 
 def read_until_maps(
     header: Header, messages: Iterable[Message], settings: Settings, noise: NoiseScans, site: Site
 ) -> Calibration | CalibratedScan:
     messages = take_noise(messages, noise)
-    messages = in_patient_frame(messages, header, settings)
+    has_own_maps = isinstance(site.maps, ForeignMaps) or (site.maps is None and settings.self_calibrate)
+    messages = in_patient_frame(messages, header, settings, has_own_maps=has_own_maps and site.b0_map is None)
     return calibrate(messages, header, settings, noise, site)
 
 
 def run_calibration(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration:
     """The calibration of a prescan, or of the calibration lines inside a scan."""
-    calibration = open_stream(header, messages, replace(settings, role="calibration"), replace(site, maps=None))
+    calibration = open_stream(
+        header, messages, replace(settings, role="calibration", self_calibrate=False), replace(site, maps=None)
+    )
     assert isinstance(calibration, Calibration)
     return calibration

@@ -1,6 +1,5 @@
 """One iteration count for a whole time series, so that its noise stays uniform."""
 
-import logging
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
@@ -12,8 +11,6 @@ from gadgets.stages.reference import ReferenceImage
 from gadgets.stages.task import Solved, Task
 from nfsense_core.errors import InputError
 from nfsense_core.solve.sense import SolverOptions
-
-log = logging.getLogger(__name__)
 
 Start = Callable[[Task, SolverOptions], Future[Solved | Failure]]
 
@@ -50,8 +47,6 @@ class SeriesCounts:
 
 def _reference(settings: Settings) -> ReferenceImage | None:
     if settings.iterations != "ssim":
-        if settings.ssim_reference:
-            log.warning("ssim_reference is not used, since iterations is %s. Set iterations=ssim.", settings.iterations)
         return None
     if not settings.ssim_reference:
         raise InputError("iterations=ssim needs an image to compare with. Give one with --set ssim_reference=FILE.")

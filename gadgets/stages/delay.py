@@ -9,8 +9,9 @@ from itertools import chain
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
 from gadgets.stages.frame import Frame
+from gadgets.stages.site import Observer
 from gadgets.stages.task import Task
-from nfsense_core.diagnosis.delay import DelaySurvey, survey_delays
+from nfsense_core.diagnosis.delay import DelaySurvey, Progress, survey_delays
 from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
@@ -21,7 +22,7 @@ _MOST_HELD = 64
 _LEAST_COVERED = 0.5
 
 
-def with_delay(tasks: Iterable[Task | Failure], settings: Settings) -> Iterator[Task | Failure]:
+def with_delay(tasks: Iterable[Task | Failure], settings: Settings, observer: Observer) -> Iterator[Task | Failure]:
     rest = iter(tasks)
     if settings.delay_us is not None:
         yield from rest
@@ -31,7 +32,8 @@ def with_delay(tasks: Iterable[Task | Failure], settings: Settings) -> Iterator[
     if task is None:
         return
     held: deque[Task | Failure] = deque()
-    surveys = _surveys(_holding(chain([task], rest), held, settings.resources.memory_bytes), settings)
+    log.info("Searching for the delay.")
+    surveys = _surveys(_holding(chain([task], rest), held, settings.resources.memory_bytes), settings, observer)
     delay_s = _decide(surveys, settings)
     del surveys
     while task := held.popleft() if held else next(rest, None):
@@ -48,24 +50,26 @@ def _holding(tasks: Iterator[Task | Failure], held: deque[Task | Failure], room_
             return
 
 
-def _surveys(tasks: Iterator[Task], settings: Settings) -> dict[Frame, DelaySurvey]:
+def _surveys(tasks: Iterator[Task], settings: Settings, observer: Observer) -> dict[Frame, DelaySurvey]:
     surveys: dict[Frame, DelaySurvey] = {}
     for task in tasks:
         if any(frame.series_key == task.frame.series_key for frame in surveys):
             break  # a repetition shows nothing new
-        if survey := survey_task(task, settings.delay_range_s, settings.resources):
+        if survey := survey_task(task, settings.delay_range_s, settings.resources, observer.searching):
             surveys[task.frame] = survey
             if survey.contrast >= _AMPLE_CONTRAST or len(surveys) == _MOST_SURVEYS:
                 break
     return surveys
 
 
-def survey_task(task: Task, bounds_s: tuple[float, float], resources: Resources) -> DelaySurvey | None:
+def survey_task(
+    task: Task, bounds_s: tuple[float, float], resources: Resources, progress: Progress
+) -> DelaySurvey | None:
     """None where there is nothing to judge by."""
     rows = task.rows_covered(bounds_s)
     if not task.has_signal() or min(kept.mean() for kept in rows) < _LEAST_COVERED:
         return None
-    return survey_delays(task.with_rows(rows).encoded.sampled, task.maps, bounds_s, resources)
+    return survey_delays(task.with_rows(rows).encoded.sampled, task.maps, bounds_s, resources, progress)
 
 
 def _decide(surveys: dict[Frame, DelaySurvey], settings: Settings) -> float:

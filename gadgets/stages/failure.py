@@ -16,6 +16,8 @@ class ImageError(InputError):
 class Failure:
     frame: Frame
     reason: str
+    setting: str | None = None  # that decides the matter, if one does
+    is_written: bool = False  # the image was made all the same, and is not to be trusted
 
     def __str__(self) -> str:
         return f"{self.frame}: {self.reason}"
@@ -36,4 +38,4 @@ def each_image(step: Callable[[Given], Made], items: Iterable[Given | Failure]) 
         try:
             yield item if isinstance(item, Failure) else step(item)
         except ImageError as error:
-            yield Failure(item.frame, str(error))
+            yield Failure(item.frame, str(error), error.setting)

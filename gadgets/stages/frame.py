@@ -7,6 +7,7 @@ from gadgets.mrd.library import ismrmrd
 
 IMAGE_COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
 SHOT_COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "average")
+_LONGEST_LINE = 4  # samples per voxel along the read axis, with oversampling and ramps
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,17 @@ class Frame:
         idx = self.head.idx
         others = [f"{name} {getattr(idx, name)}" for name in IMAGE_COUNTERS[1:] if getattr(idx, name)]
         return ", ".join([f"{'volume' if self.is_volume else 'slice'} {idx.slice}", *others])
+
+
+def is_short(encoding: Encoding, head: ismrmrd.AcquisitionHeader) -> bool:
+    """Whether an acquisition is as short as a line."""
+    return head.number_of_samples < _LONGEST_LINE * encoding.recon.matrix[0]
+
+
+def limits_are_believable(encoding: Encoding, head: ismrmrd.AcquisitionHeader) -> bool:
+    """Pulseq on Siemens leaves limits of 0. Neither a Cartesian image nor any other is made of one line."""
+    is_one = declared_count(encoding, ("kspace_encode_step_1", "segment")) == 1
+    return not (is_one and (encoding.trajectory == "cartesian" or is_short(encoding, head)))
 
 
 def declared_count(encoding: Encoding, counters: tuple[str, ...]) -> int:

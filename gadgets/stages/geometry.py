@@ -20,14 +20,16 @@ def fov_m(space: Space, settings: Settings) -> Vector:
     across, down, through = space.fov_mm
     quoted = f"The header's field of view is {across:g} x {down:g} x {through:g} mm"
     if min(across, down) <= 0 or through < 0 or max(space.fov_mm) > _LARGEST_FOV_MM:
-        raise InputError(f"{quoted}, which no scanner has. Correct it where the file is written.")
+        raise InputError(f"{quoted}, which no scanner has. Set fov_mm.", setting="fov_mm")
     small = max(across, down) < _SMALLEST_FOV_MM
     if small and settings.fov_unit is None:
         raise InputError(f"{quoted}, which looks like metres. Set fov_unit=m, or fov_unit=mm if it is right.")
     fov = np.array([through, down, across]) * (1.0 if small and settings.fov_unit == "m" else 1e-3)
     if through == 0:
         if space.matrix[2] > 1:
-            raise InputError(f"{quoted}, so its partitions have no depth. Correct it where the file is written.")
+            raise InputError(
+                f"{quoted}, so its partitions have no depth. Set fov_mm, with three values.", setting="fov_mm"
+            )
         fov[0] = fov[2] / space.matrix[0]  # a slice's thickness does not enter its image
     return as_vector(fov)
 
@@ -52,5 +54,5 @@ def _check_room(shape: tuple[int, int, int], channels: int, budget_bytes: int) -
         raise InputError(
             f"The maps of {' x '.join(map(str, shape[::-1]))} voxels and {channels} channels take "
             f"{needed_bytes / GIGABYTE:.3g} GB, above the memory budget of {budget_bytes / GIGABYTE:.3g} GB. "
-            "Check the header's matrix, or raise memory_gb."
+            "Set a smaller matrix, or raise memory_gb."
         )

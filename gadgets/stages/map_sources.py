@@ -1,5 +1,6 @@
 """A calibration, or maps made elsewhere, as one scan sees them: with its sign and in its order of channels."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Protocol
 
@@ -7,10 +8,15 @@ import numpy as np
 
 from gadgets.calibration import Calibration
 from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.volumes import LEAST_COVERED, Volume, interpolated
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.failure import ImageError
+from gadgets.stages.failure import Failure, ImageError, each_image
 from gadgets.stages.frame import Frame
+from gadgets.stages.margins import Margins
+from gadgets.stages.phase_sign import phase_sign
+from gadgets.stages.self_calibration import OwnCentre, SelfCalibrated
+from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
@@ -23,24 +29,83 @@ class MapSource(Protocol):
     live: np.ndarray  # (coils,), bool
     has_own_scale: bool  # else the sensitivities are brought to unit norm once they are whitened
 
+    def grid(self, image: Encoded) -> Grid:
+        """The grid to solve an image on: its own, or a wider one. Ask for it before the maps."""
+
     def maps(self, frame: Frame, grid: Grid) -> Maps:
         """Not whitened, and for exp(+i·phase). `grid` is in patient coordinates."""
 
 
-def map_source(maps: Calibration | ForeignMaps, header: Header, settings: Settings) -> MapSource:
-    return _Calibrated(maps, header, settings) if isinstance(maps, Calibration) else _Foreign(maps, header, settings)
+ScanMaps = Calibration | ForeignMaps | OwnCentre
+
+
+def map_source(maps: ScanMaps, b0_map: Volume | None, header: Header, settings: Settings) -> MapSource:
+    sign = phase_sign(header, settings, maps if isinstance(maps, Calibration) else None)
+    source: MapSource
+    if isinstance(maps, Calibration):
+        source = _Calibrated(maps, header, settings, sign)
+    elif isinstance(maps, ForeignMaps):
+        source = _Foreign(maps, settings, sign)
+    else:
+        source = SelfCalibrated(maps, header, settings, sign)
+    return source if b0_map is None else _WithB0(source, b0_map)
+
+
+def on_solving_grid(images: Iterable[Encoded | Failure], source: MapSource) -> Iterator[Encoded | Failure]:
+    """Reference lines have done their work once the source has seen them."""
+
+    def placed(image: Encoded) -> Encoded:
+        return replace(image, grid=source.grid(image), shots=[shot for shot in image.shots if not shot.is_reference])
+
+    return each_image(placed, images)
+
+
+class Wrapped:
+    """Another source, of which a subclass changes a part."""
+
+    def __init__(self, source: MapSource) -> None:
+        self.phase_sign, self.noise_covariance = source.phase_sign, source.noise_covariance
+        self.live, self.has_own_scale = source.live, source.has_own_scale
+        self._source = source
+
+    def grid(self, image: Encoded) -> Grid:
+        return self._source.grid(image)
+
+    def maps(self, frame: Frame, grid: Grid) -> Maps:
+        return self._source.maps(frame, grid)
+
+
+class _WithB0(Wrapped):
+    def __init__(self, source: MapSource, b0_map: Volume) -> None:
+        super().__init__(source)
+        self._b0_map = b0_map
+
+    def maps(self, frame: Frame, grid: Grid) -> Maps:
+        maps = super().maps(frame, grid)
+        b0_hz, covered = interpolated([self._b0_map], grid.positions_m())
+        tissue = maps.mask if maps.trusted is None else maps.trusted
+        if covered[tissue].sum() < LEAST_COVERED * tissue.sum():
+            raise ImageError(
+                f"The map of --b0 covers only {covered[tissue].mean():.0%} of it. Give one that covers the scan, with "
+                "the scanner's own affine."
+            )
+        return replace(maps, b0_hz=b0_hz)
 
 
 class _Calibrated:
     has_own_scale = False
 
-    def __init__(self, calibration: Calibration, header: Header, settings: Settings) -> None:
-        self.phase_sign = settings.phase_sign or _common_sign(calibration, header)
-        self._calibration, self._settings = calibration.with_phase_sign(self.phase_sign), settings
+    def __init__(self, calibration: Calibration, header: Header, settings: Settings, phase_sign: int) -> None:
+        self.phase_sign = phase_sign
+        self._calibration, self._settings = calibration.with_phase_sign(phase_sign), settings
+        self._margins = Margins(self._calibration)
         self._order = channel_order(calibration, header)
         self.live = calibration.live[self._order]
         covariance = calibration.noise_covariance
         self.noise_covariance = None if covariance is None else covariance[np.ix_(self._order, self._order)]
+
+    def grid(self, image: Encoded) -> Grid:
+        return self._margins.grid(image)
 
     def maps(self, frame: Frame, grid: Grid) -> Maps:
         try:
@@ -53,18 +118,21 @@ class _Calibrated:
 class _Foreign:
     has_own_scale = True
 
-    def __init__(self, maps: ForeignMaps, header: Header, settings: Settings) -> None:
-        self.phase_sign = settings.phase_sign or header.declared_phase_sign or header.vendor_phase_sign
+    def __init__(self, maps: ForeignMaps, settings: Settings, phase_sign: int) -> None:
+        self.phase_sign = phase_sign
         self.noise_covariance: np.ndarray | None = None
         self.live = np.ones(maps.coils, bool)
         self._maps, self._settings = maps, settings
+
+    def grid(self, image: Encoded) -> Grid:
+        return image.grid
 
     def maps(self, frame: Frame, grid: Grid) -> Maps:
         shape, depth, index = self._maps.b0_hz.shape, grid.shape[0], frame.head.idx.slice
         if shape[1:] != grid.shape[1:] or (frame.is_volume and shape[0] % depth):
             raise InputError(
                 f"The maps have the shape {shape}, but the scan's grid is {grid.shape}. "
-                "Save them on that grid, as (slice, phase, read)."
+                "Save them on that grid, as (slice, phase, read), or set matrix."
             )
         planes = slice(0, depth) if shape[0] == depth > 1 else slice(index * depth, (index + 1) * depth)
         if planes.stop > shape[0]:
@@ -95,17 +163,3 @@ def channel_order(calibration: Calibration, header: Header) -> list[int]:
             f"The scan's coils are not the calibration's: it has {str(only_scan)[:200]}. Calibrate with the same coils."
         )
     return [calibrated.index(label) for label in scanned]
-
-
-def _common_sign(calibration: Calibration, header: Header) -> int:
-    """The sign is the receiver's, so what one header declares holds for both."""
-    declared = header.declared_phase_sign
-    if declared is None and calibration.phase_sign_declared:
-        return calibration.phase_sign
-    sign = declared or header.vendor_phase_sign
-    if sign != calibration.phase_sign and (declared is None or calibration.phase_sign_declared):
-        raise InputError(
-            f"By their headers, the scan has the phase sign {sign:+} and its prescan {calibration.phase_sign:+}. "
-            "Set phase_sign."
-        )
-    return sign

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from gadgets.calibration import Calibration
-from gadgets.calibration.foreign import ForeignMaps
 from gadgets.stages.failure import Failure, each_image
 from gadgets.stages.frame import Frame
 from gadgets.stages.task import Solved
@@ -24,35 +23,31 @@ _GRIDS_REMEMBERED = 256
 _MOST_OVERSAMPLING = 8
 
 
-def with_margins(
-    images: Iterable[Encoded | Failure], maps: Calibration | ForeignMaps, phase_sign: int
-) -> Iterator[Encoded | Failure]:
-    """Widen each image's grid as far as the prescan shows tissue in it. Maps made elsewhere end at `reconSpace`."""
-    if not isinstance(maps, Calibration):
-        return iter(images)
-    return each_image(_Margins(maps, phase_sign).widened, images)
-
-
 def without_margins(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
     return each_image(_cropped, results)
 
 
-class _Margins:
-    def __init__(self, calibration: Calibration, phase_sign: int) -> None:
-        self._calibration, self._phase_sign = calibration, phase_sign
+def encoded_grid(image: Encoded) -> Grid:
+    """The image's grid, as wide as `encodedSpace`."""
+    return _resized(image.grid, _encoded_shape(image.frame))
+
+
+class Margins:
+    """Widens each image's grid as far as the prescan shows tissue in it."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._calibration = calibration
         self._shape = functools.lru_cache(_GRIDS_REMEMBERED)(self._shape_with_tissue)
         self._told = False
 
-    def widened(self, image: Encoded) -> Encoded:
+    def grid(self, image: Encoded) -> Grid:
         grid, widest = image.grid, _encoded_shape(image.frame)
         shape = grid.shape if widest == grid.shape else self._shape(grid, widest)
-        if shape == grid.shape:
-            return image
-        if not self._told:
+        if shape != grid.shape and not self._told:
             self._told = True
             sizes = " x ".join(map(str, shape[::-1]))
             log.info("%s: tissue reaches into the oversampling; solving on %s voxels and cropping.", image.frame, sizes)
-        return replace(image, grid=_resized(grid, shape))
+        return _resized(grid, shape)
 
     def _shape_with_tissue(self, grid: Grid, widest: Shape) -> Shape:
         """The smallest shape from the grid's own to `widest` that holds all the tissue which `widest` does."""
@@ -70,7 +65,7 @@ class _Margins:
         """For each stack, where it has signal (voxels, 3), and the distance between its slices."""
         return [
             (stack.grid.positions_m(stack.mask if stack.trusted is None else stack.trusted), stack.grid.spacing_m[0])
-            for stack in self._calibration.with_phase_sign(self._phase_sign).stacks
+            for stack in self._calibration.stacks
         ]
 
 

@@ -44,9 +44,13 @@ class NoiseScans:
 
 
 def take_noise(messages: Iterable[Message], noise: NoiseScans) -> Iterator[Message]:
-    """Pass on waveforms, imaging data and calibration lines. Noise goes into `noise`, and the rest is dropped."""
+    """Pass on waveforms, imaging data, navigators and calibration lines. Noise goes into `noise`."""
     for message in messages:
         if isinstance(message, Acquisition) and message.has(Flag.NOISE):
             noise.add(message)
-        elif not (isinstance(message, Acquisition) and message.has(Flag.NOT_IMAGING)):
+        elif (
+            not isinstance(message, Acquisition)
+            or message.has(Flag.PHASE_CORRECTION)
+            or not message.has(Flag.NOT_IMAGING)
+        ):
             yield message

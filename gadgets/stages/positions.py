@@ -8,10 +8,11 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
-from gadgets.mrd.messages import Acquisition, Message
+from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
+from gadgets.stages.gather.recordings import field_entry
 from nfsense_core.errors import InputError
-from nfsense_core.fields.frames import scanner_from_patient
+from nfsense_core.fields.frames import mapped_from_scanner, scanner_from_patient
 
 log = logging.getLogger(__name__)
 
@@ -37,15 +38,19 @@ def scanner_rotation(header: Header, settings: Settings, *, needed: bool) -> np.
     if position is None and needed:
         raise InputError(
             "The header has no patientPosition, so the scanner's axes, which the field terms follow, are unknown. "
-            "Set patient_position, such as patient_position=HFS."
+            "Set patient_position, such as patient_position=HFS.",
+            setting="patient_position",
         )
     if position is None:
         log.warning("The header has no patientPosition; taking HFS. Set patient_position to say otherwise.")
     return scanner_from_patient(position or "HFS")
 
 
-def in_patient_frame(messages: Iterable[Message], header: Header, settings: Settings) -> Iterator[Message]:
-    """Synchronisation shots, which lie nowhere, are dropped."""
+def in_patient_frame(
+    messages: Iterable[Message], header: Header, settings: Settings, *, has_own_maps: bool = False
+) -> Iterator[Message]:
+    """Synchronisation shots, which lie nowhere, are dropped. With `has_own_maps`, all maps are on the scan's grid."""
+    directions = _Directions(header, settings, has_own_maps)
     frame: str | None = settings.position_frame
     has_sync_shots = is_camera_export(header)
     for message in messages:
@@ -55,7 +60,60 @@ def in_patient_frame(messages: Iterable[Message], header: Header, settings: Sett
             frame = frame or _settled_frame(header, message)
             if frame != "patient_mm":
                 message = _converted(message, frame, scanner_rotation(header, settings, needed=True))
+            message = directions.filled(message)
         yield message
+
+
+class _Directions:
+    """Simulators and some converters leave the directions at zero."""
+
+    def __init__(self, header: Header, settings: Settings, has_own_maps: bool) -> None:
+        self._given = _given_directions(settings.directions) if settings.directions else None
+        in_slice_axes = settings.traj_layout in (None, "plain", "in_plane", "plain_k0", "rotated")
+        is_described = field_entry(header) or any("kBasisMask" in each.description.texts for each in header.encodings)
+        self._any_will_do = has_own_maps and in_slice_axes and not is_described
+        self._channels = header.receiver_channels
+        self._valid: tuple[bytes, ...] = ()  # the latest that were
+
+    def filled(self, acquisition: Acquisition) -> Acquisition:
+        head = acquisition.head
+        stated = (bytes(head.read_dir), bytes(head.phase_dir), bytes(head.slice_dir))
+        if stated == self._valid or acquisition.has(Flag.NOT_IMAGING):
+            return acquisition
+        axes = np.array([head.read_dir[:], head.phase_dir[:], head.slice_dir[:]])
+        if _are_perpendicular(axes):
+            self._valid = stated
+            return acquisition
+        if self._given is None and self._any_will_do and not axes.any():
+            log.warning("The acquisitions have no directions; taking x, y and z. Set directions to say otherwise.")
+            self._given = np.eye(3)
+        if self._given is None:
+            if self._channels not in (None, head.active_channels):
+                return acquisition  # adjustment lines, which are set aside
+            raise InputError(
+                f"The acquisitions have the directions {axes.round(3).tolist()}, which are not perpendicular unit "
+                "vectors, so their place is unknown. Set directions, such as directions=x,y,z for an axial slice.",
+                setting="directions",
+            )
+        head = ismrmrd.AcquisitionHeader.from_buffer_copy(head)
+        head.read_dir[:], head.phase_dir[:], head.slice_dir[:] = self._given
+        return replace(acquisition, head=head)
+
+
+def _given_directions(given: tuple[str, ...] | tuple[float, ...]) -> np.ndarray:
+    names = [name for name in given if isinstance(name, str)]
+    if sorted(name[-1] for name in names) == list("xyz"):
+        return mapped_from_scanner(names)
+    if len(given) == 9 and not names and _are_perpendicular(axes := np.reshape(given, (3, 3))):
+        return axes
+    raise InputError(
+        "directions takes x, y and z once each, or nine numbers that make three perpendicular unit vectors.",
+        setting="directions",
+    )
+
+
+def _are_perpendicular(axes: np.ndarray) -> bool:
+    return bool(np.isfinite(axes).all() and np.allclose(axes @ axes.T, np.eye(3), atol=1e-2))
 
 
 def _settled_frame(header: Header, first: Acquisition) -> str:

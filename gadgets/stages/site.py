@@ -7,6 +7,7 @@ from typing import Protocol
 
 from gadgets.calibration import Calibration
 from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.volumes import Volume
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition
 from gadgets.settings import Settings
@@ -39,6 +40,9 @@ class Observer:
     def calibrated(self, calibration: Calibration) -> None:
         pass
 
+    def searching(self, done: int, total: int) -> None:
+        """The trials of the search for the delay."""
+
     def iterated(self, task: Task, iteration: int) -> None:
         pass
 
@@ -49,6 +53,8 @@ class Observer:
 @dataclass(frozen=True)
 class Site:
     maps: Calibration | ForeignMaps | None = None  # named by the user; they go before any others
+    are_maps_finished: bool = False  # they were read from a file, and not made with this run's settings
+    b0_map: Volume | None = None  # named by the user; it replaces that of the maps
     store: CalibrationStore | None = None
     observer: Observer = field(default_factory=Observer)
     solvers: Solvers = field(default_factory=LocalSolvers)

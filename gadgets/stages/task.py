@@ -18,6 +18,7 @@ class Task:
     maps: Maps  # whitened alike, and in the frame of the terms; one object for a whole time series
     noise_variance: float | None  # of a whitened sample, where a noise scan shows it
     delay_s: float
+    unused: frozenset[str] = frozenset()  # the names of the settings that have no effect on it
 
     @property
     def frame(self) -> Frame:
@@ -29,6 +30,17 @@ class Task:
     def noise_share(self) -> float:
         """Of the samples' energy."""
         return noise_share([shot.data for shot in self.encoded.shots], self.noise_variance)
+
+    def noise_left(self, data: np.ndarray | None = None) -> float:
+        """The squared residual that noise alone leaves in the samples, or in those of them that are `data`.
+
+        Each unknown takes up one sample's noise. Without a noise scan, the data give only an upper bound.
+        """
+        parts = [shot.data for shot in self.encoded.shots] if data is None else list(data)
+        samples, fraction = sum(part.size for part in parts), self.noise_share()
+        if data is not None:
+            fraction *= _mean_power([shot.data for shot in self.encoded.shots]) / _mean_power(parts)
+        return fraction * max(0.0, 1 - int(self.maps.mask.sum()) / samples)
 
     def has_signal(self) -> bool:
         return bool(self.maps.sensitivities.any()) and self.noise_share() < MOSTLY_NOISE
@@ -46,6 +58,10 @@ class Task:
         pairs = zip(self.encoded.shots, rows, strict=True)
         shots = [replace(s, times_s=s.times_s[kept], data=s.data[kept]) for s, kept in pairs if kept.any()]
         return replace(self, encoded=replace(self.encoded, shots=shots))
+
+
+def _mean_power(parts: list[np.ndarray]) -> float:
+    return float(sum(np.square(np.abs(part), dtype=float).sum() for part in parts) / sum(part.size for part in parts))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import LINEAR
 from nfsense_core.grid import Grid, as_vector
 from nfsense_core.maps.maps import Maps
 from nfsense_core.shots import Shots
 
-_SLICE_CELLS, _VOLUME_CELLS = 8, 5  # how far the centre reaches, in steps of 1/FOV
+_CELLS = 8  # how far the centre reaches by default, in steps of 1/FOV
+_INNER = 0.7  # of the grid's reach
+_MARGIN = 1.2
 _MARGIN_CELLS = 3  # sensitivities spread the object's spectrum, so the grid must reach further than the samples
 _LEAST_SAMPLES = 100
 
@@ -19,26 +22,38 @@ _LEAST_SAMPLES = 100
 class Centre:
     rows: np.ndarray  # (shots, samples), bool
     maps: Maps
+    block: np.ndarray  # (3,): how many voxels make one of the coarse grid
 
     @classmethod
-    def of(cls, variants: Sequence[Shots], maps: Maps, spread_s: float = 0.0) -> "Centre":
-        """The samples within `spread_s` of one that lies near the centre in any of `variants`.
+    def of(cls, variants: Sequence[Shots], maps: Maps, spread_s: float = 0.0, cells: float | None = None) -> "Centre":
+        """The samples within `spread_s` of one that lies within `cells` steps of 1/FOV in any of `variants`.
 
-        The variants differ only in their terms.
+        The variants differ only in their terms. `cells` is that of a slice; a volume gets fewer.
         """
         grid, times = maps.grid, variants[0].times
-        cells = np.stack([k_cells(shots.terms, grid) for shots in variants])
-        nearest = cells.max(axis=-1).min(axis=0)
+        places = np.stack([k_cells(shots.terms, grid) for shots in variants])
+        nearest = places.max(axis=-1).min(axis=0)
         enough = np.sort(nearest, axis=None)[:_LEAST_SAMPLES][-1]
-        rows = nearest <= max(enough, _VOLUME_CELLS if grid.shape[0] > 1 else _SLICE_CELLS)
-        for kept, shot_times in zip(rows, times, strict=True):
+        # Near the edge of k-space no image on the grid fits the data, and a wrong setting can do better than the right.
+        wanted = min(cells or _CELLS, max(_CELLS, _INNER * max(grid.shape) / 2))
+        rows = nearest <= max(enough, wanted ** (0.77 if grid.shape[0] > 1 else 1))
+        for kept, shot_times in zip(rows, times, strict=True) if spread_s else ():
             central = np.sort(shot_times[kept])
             kept |= central.searchsorted(shot_times + spread_s) > central.searchsorted(shot_times - spread_s)
-        reach = cells[:, rows].max(axis=(0, 1)) + _MARGIN_CELLS
-        return cls(rows, _in_blocks(maps, np.maximum(1, grid.shape // (2 * reach)).astype(int)))
+        reach = places[:, rows].max(axis=(0, 1)) * (_MARGIN if cells else 1) + _MARGIN_CELLS
+        block = np.maximum(1, grid.shape // (2 * reach)).astype(int)
+        return cls(rows, _in_blocks(maps, block), block)
 
     def shots(self, shots: Shots) -> Shots:
-        return Shots(shots.times[self.rows][None], shots.terms[self.rows][None], shots.data[self.rows][None])
+        if shots.times.shape != self.rows.shape:
+            raise InputError("These samples are not those that the centre was chosen from.")
+        shape = (len(self.rows) if np.ptp(self.rows.sum(axis=1)) == 0 else 1, -1)
+        times, terms, data = (part[self.rows] for part in (shots.times, shots.terms, shots.data))
+        return Shots(times.reshape(shape), terms.reshape(*shape, terms.shape[1]), data.reshape(*shape, data.shape[1]))
+
+    def coarse(self, maps: Maps) -> Maps:
+        """Other maps of the same grid, reduced alike."""
+        return _in_blocks(maps, self.block)
 
 
 def k_cells(terms: np.ndarray, grid: Grid) -> np.ndarray:

@@ -1,10 +1,11 @@
 """The delay between field terms and samples that leaves the least residual.
 
 An EPI's residual has a narrow minimum among many false ones. So the whole range is surveyed on the centre of
-k-space, which is cheap, and only the last step takes all the data.
+k-space, which is cheap, and only the last step takes more.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from nfsense_core.solve.sense import SolverOptions
 _SURVEY_STEP_RAD, _FINE_STEP_RAD = 0.6, 0.15
 _SURVEY_STEPS = (4, 300)
 _FINE_TRIALS = 5
+_FINE_CELLS = 26
 _FINE = SolverOptions(iterations=8, kspace_filter=False)
 _LEAST_CONTRAST = 1.3
 _DEEP, _MOST_DEEP = 0.5, 3  # of the median squared residual; how many such minima are followed down
@@ -33,6 +35,7 @@ _PROBED = 200  # samples, and voxels, from which the phase's rate is taken
 _LEAST_MISFIT = 1e-4  # no real model is that good, so smaller differences decide nothing
 _THOROUGH_ITERATIONS = 20
 
+Progress = Callable[[int, int], object]  # gets the trials done and their total
 Sampler = Callable[[float], Shots]  # from a delay in s; the same samples whatever it is
 
 
@@ -43,6 +46,7 @@ class DelaySurvey:
     _sampled: Sampler
     _maps: Maps
     _bounds_s: tuple[float, float]
+    _progress: Progress
 
     @property
     def decides(self) -> bool:
@@ -52,25 +56,36 @@ class DelaySurvey:
         return not self._bounds_s[0] + _EDGE_S < delay_s < self._bounds_s[1] - _EDGE_S
 
     def refined_s(self, resources: Resources) -> float:
-        """The delay that fits all the samples best."""
-        low, _ = self._bounds_s
-        rate = _phase_rate(self._sampled(low), self._sampled(low + _NUDGE_S), self._maps)
-        return descend(
-            lambda delay_s: misfit(self._sampled(delay_s), self._maps, _FINE, resources),
-            *(self.delay_s, _FINE_STEP_RAD / rate, self._bounds_s, _FINE_TRIALS),
-        )
+        """The delay that fits best on a wider part of k-space, which is all of a small scan's."""
+        shots, trials = self._sampled(self.delay_s), itertools.count(1)
+        is_large = max(self._maps.grid.shape) > 4 * _FINE_CELLS or self._maps.grid.shape[0] > 2 * _FINE_CELLS**0.77
+        centre = Centre.of([shots], self._maps, cells=_FINE_CELLS) if is_large else None
+        maps = centre.maps if centre else self._maps
+
+        def sampled(delay_s: float) -> Shots:
+            return centre.shots(self._sampled(delay_s)) if centre else self._sampled(delay_s)
+
+        def cost(delay_s: float) -> float:
+            self._progress(next(trials), _FINE_TRIALS)
+            return misfit(sampled(delay_s), maps, _FINE, resources)
+
+        rate = phase_rate(sampled, self._bounds_s[0], maps)
+        return descend(cost, self.delay_s, _FINE_STEP_RAD / rate, self._bounds_s, _FINE_TRIALS)
 
 
-def survey_delays(sampled: Sampler, maps: Maps, bounds_s: tuple[float, float], resources: Resources) -> DelaySurvey:
+def survey_delays(
+    sampled: Sampler, maps: Maps, bounds_s: tuple[float, float], resources: Resources, progress: Progress
+) -> DelaySurvey:
     low, high = bounds_s
     variants = [sampled(delay_s) for delay_s in (low, (low + high) / 2, high)]
     # A wrong delay pulls an EPI's odd and even lines apart. They must still overlap, or nothing would contradict it.
     centre = Centre.of(variants, maps, spread_s=1.5 * (high - low))
-    rate = _phase_rate(centre.shots(variants[0]), centre.shots(sampled(low + _NUDGE_S)), centre.maps)
+    rate = phase_rate(lambda delay_s: centre.shots(sampled(delay_s)), low, centre.maps)
     steps = int(np.clip(math.ceil((high - low) * rate / _SURVEY_STEP_RAD), *_SURVEY_STEPS))
 
     @functools.cache
     def cost(delay_s: float) -> float:
+        progress(cost.cache_info().currsize, steps + 1 + _FINE_TRIALS)
         return centre_misfit(centre, sampled(delay_s), resources)
 
     delays = np.linspace(low, high, steps + 1)
@@ -88,7 +103,7 @@ def survey_delays(sampled: Sampler, maps: Maps, bounds_s: tuple[float, float], r
         _LEAST_MISFIT + centre_misfit(centre, sampled(delay_s), resources, _THOROUGH_ITERATIONS)
         for delay_s in (best_s, rival_s)
     )
-    return DelaySurvey(float(best_s), rival / best, sampled, maps, bounds_s)
+    return DelaySurvey(float(best_s), rival / best, sampled, maps, bounds_s, progress)
 
 
 def _minima(costs: np.ndarray) -> list[tuple[int, bool]]:
@@ -100,8 +115,9 @@ def _minima(costs: np.ndarray) -> list[tuple[int, bool]]:
     return [(index, rank == 0 or (rank < _MOST_DEEP and costs[index] < deep)) for rank, index in enumerate(indices)]
 
 
-def _phase_rate(shots: Shots, nudged: Shots, maps: Maps) -> float:
+def phase_rate(sampled: Sampler, delay_s: float, maps: Maps) -> float:
     """How quickly a delay changes the phase, in rad/s RMS over samples and voxels."""
+    shots, nudged = sampled(delay_s), sampled(delay_s + _NUDGE_S)
     rates = ((nudged.terms - shots.terms) / _NUDGE_S).reshape(-1, shots.terms.shape[-1])
     positions = maps.grid.positions_m(maps.mask)
     pick = np.random.default_rng(0).choice  # a stride could keep step with an EPI's lines

@@ -6,6 +6,8 @@ from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
 from nfsense_core.solve.sense import SolverOptions, solve
 
+TRIAL = SolverOptions(iterations=10, kspace_filter=False)
+
 
 def misfit(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> float:
     """The squared residual."""

@@ -24,7 +24,8 @@ def scanner_from_patient(patient_position: str) -> np.ndarray:
     if patient_position not in PATIENT_POSITIONS:
         raise InputError(
             f"The patient position {patient_position!r} is unknown; "
-            f"set patient_position to one of {', '.join(PATIENT_POSITIONS)}."
+            f"set patient_position to one of {', '.join(PATIENT_POSITIONS)}.",
+            setting="patient_position",
         )
     return _signed_rows(PATIENT_POSITIONS[patient_position].split(), "LPS")
 
@@ -32,7 +33,10 @@ def scanner_from_patient(patient_position: str) -> np.ndarray:
 def mapped_from_scanner(axis_map: Sequence[str]) -> np.ndarray:
     """The matrix (3, 3) that turns XYZ into coordinates along the named axes, such as ("x", "-z", "y")."""
     if sorted(name[-1] for name in axis_map) != list("xyz"):
-        raise InputError(f"The axis_map {','.join(axis_map)[:40]} must name x, y and z once each, as +x,-z,+y does.")
+        raise InputError(
+            f"The axis_map {','.join(axis_map)[:40]} must name x, y and z once each, as +x,-z,+y does.",
+            setting="axis_map",
+        )
     return _signed_rows(axis_map, "xyz")
 
 

@@ -291,13 +291,14 @@ def test_a_finer_recon_space_leaves_the_voxels_in_their_places():
 def test_a_traj_that_fits_no_unit_needs_a_setting():
     exam = exam_of(fields="plain")
     with pytest.raises(InputError, match=r"no known unit.*traj_unit"):
-        images_of(exam, with_readouts(exam.scan(), lambda a: changed(a, traj=a.traj * 2 * np.pi)))
+        images_of(exam, with_readouts(exam.scan(), lambda a: changed(a, traj=a.traj * 1e5)))
 
 
-def test_a_traj_that_fits_two_units_needs_a_setting():
-    exam = exam_of(fields="plain", traj_unit="1/m", fov_mm=900.0)
+def test_a_traj_that_fits_two_units_needs_maps_that_decide_or_a_setting():
+    exam = exam_of(fields="plain", traj_unit="1/m", fov_mm=920.0)
+    assert difference(images_of(exam), images_of(exam, traj_unit="1/m")) == 0
     with pytest.raises(InputError, match=r"cycles/fov and 1/m.*traj_unit"):
-        images_of(exam)
+        results_of(exam.scan(), None, self_calibrate=True)
 
 
 def test_a_stack_without_kz_takes_it_from_the_partition_counter():

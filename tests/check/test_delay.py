@@ -10,7 +10,7 @@ from gadgets.simulation import Stream
 from gadgets.stages import delay
 from gadgets.stages.chain import open_stream
 from gadgets.stages.failure import Failure
-from gadgets.stages.site import Site
+from gadgets.stages.site import Observer, Site
 from tests.check.mistakes import given_maps, only_noise
 from tests.online.support import exchange, inner_config, serving
 from tests.support import OBLIQUE, calibration_of, exam_of, images_of, settings_of, with_readouts
@@ -69,7 +69,9 @@ def test_an_empty_first_slice_gets_the_delay_of_the_next(noise_scans):
 def test_a_long_run_of_failures_does_not_use_up_the_wait():
     exam = exam_of(camera_delay_us=-14.0)
     task = replace(next(tasks_of(exam.scan(), given_maps(exam))), delay_s=0.0)
-    *failures, last = delay.with_delay([*[Failure(task.frame, "No terms.")] * 100, task], settings_of(delay_us="auto"))
+    *failures, last = delay.with_delay(
+        [*[Failure(task.frame, "No terms.")] * 100, task], settings_of(delay_us="auto"), Observer()
+    )
     assert len(failures) == 100
     assert last.delay_s == pytest.approx(-14e-6, abs=0.5e-6)
 

@@ -1,21 +1,20 @@
 """A greedy search: take the change that helps most, and look again, until none helps."""
 
 import itertools
-import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from gadgets.hosts.check.excerpt import Excerpt
 from gadgets.hosts.check.suspects import B0_SIGN, LAYOUT, SUSPECTS, Changes, Suspect, remedies
 from gadgets.hosts.check.trials import WIDE_SEARCH_US, Bench, Trial, Verdict
 from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.delay import with_delay
 from gadgets.stages.frame import Frame
-from gadgets.stages.misfit import BAD_FIT
+from gadgets.stages.residual import BAD_FIT
+from gadgets.stages.site import Observer
 from gadgets.stages.task import Task
+from gadgets.stages.trials import TrialImage, silence
 from nfsense_core.diagnosis.frequency import best_offset_hz
 from nfsense_core.errors import InputError
 
@@ -42,11 +41,11 @@ class Findings:
     rows: list[Row]
 
 
-def search(excerpt: Excerpt, settings: Settings, tick: Callable[[], object] = lambda: None) -> Findings:
+def search(excerpt: TrialImage, settings: Settings, tick: Callable[[], object] = lambda: None) -> Findings:
     """`tick` is called for each trial. Raises InputError if the excerpt is refused whatever is tried."""
     given = settings
     settings, refusal = _as_recon_would(excerpt, given)
-    with _silence():
+    with silence():
         starts = list(_accepted(excerpt, settings, {}))
         if not starts:
             raise InputError(refusal)
@@ -62,7 +61,7 @@ def search(excerpt: Excerpt, settings: Settings, tick: Callable[[], object] = la
     return Findings(excerpt.frame, refusal, present, round_.best, to_add, rows)
 
 
-def _words_needed(excerpt: Excerpt, given: Settings, last: "_Round") -> Changes:
+def _words_needed(excerpt: TrialImage, given: Settings, last: "_Round") -> Changes:
     """The best changes, less the delay if the user's `auto` does find it once the others are made."""
     others = {name: text for name, text in last.best.changes.items() if name != "delay_us"}
     if given.delay_us is None and others and others != last.best.changes:
@@ -73,10 +72,10 @@ def _words_needed(excerpt: Excerpt, given: Settings, last: "_Round") -> Changes:
     return last.best.changes
 
 
-def _as_recon_would(excerpt: Excerpt, settings: Settings) -> tuple[Settings, str]:
+def _as_recon_would(excerpt: TrialImage, settings: Settings) -> tuple[Settings, str]:
     """The settings with a number for their delay, and why they are refused, if they are."""
     try:
-        (task,) = with_delay([excerpt.task(settings)], settings)
+        (task,) = with_delay([excerpt.task(settings)], settings, Observer())
         assert isinstance(task, Task)
         task.shots()
     except InputError as error:
@@ -84,23 +83,12 @@ def _as_recon_would(excerpt: Excerpt, settings: Settings) -> tuple[Settings, str
     return replace(settings, delay_us=round(task.delay_s * 1e6, 9)), ""
 
 
-@contextmanager
-def _silence() -> Iterator[None]:
-    """What the stages say of settings that are only being tried would mislead."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(before)
-
-
-def _accepted(excerpt: Excerpt, settings: Settings, changes: Changes) -> Iterator[Changes]:
+def _accepted(excerpt: TrialImage, settings: Settings, changes: Changes) -> Iterator[Changes]:
     """The ways past every refusal. Each refusal names the setting that decides it."""
     try:
         excerpt.task(settings.updated(changes)).shots()
     except InputError as error:
-        for remedy in remedies(str(error), changes):
+        for remedy in remedies(error, changes):
             yield from _accepted(excerpt, settings, {**changes, **remedy})
     else:
         yield changes
@@ -109,7 +97,7 @@ def _accepted(excerpt: Excerpt, settings: Settings, changes: Changes) -> Iterato
 class _Round:
     """The alternatives to the best settings so far."""
 
-    def __init__(self, excerpt: Excerpt, settings: Settings, changes: Changes, tick: Callable[[], object]) -> None:
+    def __init__(self, excerpt: TrialImage, settings: Settings, changes: Changes, tick: Callable[[], object]) -> None:
         self.bench = Bench(excerpt, settings, changes, tick)
         self._suspects = [suspect for suspect in SUSPECTS if not (suspect is LAYOUT and excerpt.has_recordings)]
         best = self.bench.trial(changes)

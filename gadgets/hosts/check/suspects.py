@@ -1,11 +1,12 @@
 """The usual mistakes, as the settings that would mend them."""
 
 import itertools
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gadgets.settings import Settings
+from gadgets.settings.fields import TRAJ_UNITS
+from nfsense_core.errors import InputError
 from nfsense_core.fields.frames import PATIENT_POSITIONS
 
 Changes = Mapping[str, str]  # as `--set` takes them
@@ -33,7 +34,7 @@ def _axis_maps() -> list[str]:
     return [",".join(entries) for entries in maps]
 
 
-_UNITS = _options("traj_unit", "normalized", "cycles/fov", "1/m", "rad/m") + _options("term_unit", "rad", "cycles")
+_UNITS = _options("traj_unit", *TRAJ_UNITS) + _options("term_unit", "rad", "cycles")
 _LAYOUTS = ("k0_first", "k0_fourth", "time_fourth", "plain_k0", "rotated", "in_plane")
 _SHIFTS = ("off", "all", "read,phase", "read", "phase", "slice", "read,slice", "phase,slice")
 
@@ -51,12 +52,14 @@ SUSPECTS = (
 _ONLY_WHEN_REFUSED = _options("patient_position", *PATIENT_POSITIONS) + _options("delay_us", "0")
 
 
-def remedies(refusal: str, tried: Changes) -> list[Changes]:
-    """The values of the first setting that a refusal names, and that is not in `tried`."""
+def remedies(refusal: InputError, tried: Changes) -> list[Changes]:
+    """The values of the setting that a refusal names, unless it is in `tried`."""
+    if refusal.setting is None or refusal.setting in tried:
+        return []
     options = [*(option for suspect in SUSPECTS for option in suspect.options), *_ONLY_WHEN_REFUSED]
-    names = {name for option in options for name in option if "_" in name} - set(tried)
-    named = next((word for word in re.findall(r"\w+", refusal) if word in names), None)
-    return [option for option in options if named in option]
+    return list(_options(refusal.setting, *refusal.values)) or [
+        option for option in options if refusal.setting in option
+    ]
 
 
 def beyond(settings: Settings, changes: Changes) -> Changes:

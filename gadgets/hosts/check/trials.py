@@ -7,12 +7,12 @@ from enum import Enum
 
 import numpy as np
 
-from gadgets.hosts.check.excerpt import Excerpt
 from gadgets.hosts.check.suspects import Changes, beyond
 from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.delay import survey_task
 from gadgets.stages.task import Task
+from gadgets.stages.trials import TrialImage
 from nfsense_core.diagnosis.centre import Centre, k_cells
 from nfsense_core.diagnosis.delay import DelaySurvey
 from nfsense_core.diagnosis.fits import centre_misfit
@@ -79,7 +79,7 @@ class Trial:
 class Bench:
     """Trials around one set of changes, `base`. They all take the same samples."""
 
-    def __init__(self, excerpt: Excerpt, settings: Settings, base: Changes, tick: Callable[[], object]) -> None:
+    def __init__(self, excerpt: TrialImage, settings: Settings, base: Changes, tick: Callable[[], object]) -> None:
         self.settings, self.base = settings.updated(base), base
         self.resources = settings.resources
         tolerance = min(settings.tolerance, DEFAULT_TOLERANCE)
@@ -98,7 +98,7 @@ class Bench:
     def survey(self, centre_s: float, reach_s: float) -> DelaySurvey | None:
         """Of the delays around `centre_s`; None if too few samples have terms for them all."""
         bounds_s = (centre_s - reach_s, centre_s + reach_s)
-        return survey_task(self._whole, bounds_s, self.resources)
+        return survey_task(self._whole, bounds_s, self.resources, lambda *_: self._tick())
 
     def trial(self, changes: Changes) -> Trial | None:
         """None where `recon` would refuse these changes."""
@@ -108,7 +108,7 @@ class Bench:
             if (key := _fingerprint(shots, task.maps)) not in self._trials:
                 self._tick()
                 result = solve(shots, task.maps, self.options, self.resources)
-                self._trials[key] = Trial({}, result, task.noise_share(), _noise_left(task, shots))
+                self._trials[key] = Trial({}, result, task.noise_share(), _noise_left(task))
         except InputError:
             return None
         return replace(self._trials[key], changes=beyond(self._present, changes))
@@ -141,11 +141,9 @@ class Bench:
         return float(f"{centre_misfit(Centre.of([shots], maps), shots, self.resources):.3g}")
 
 
-def _noise_left(task: Task, shots: Shots) -> float:
-    """Each unknown can take up one sample's noise. With no noise scan, any residual may be the model's."""
-    if task.noise_variance is None:
-        return 0.0
-    return task.noise_share() * max(0.0, 1 - int(task.maps.mask.sum()) / shots.data.size)
+def _noise_left(task: Task) -> float:
+    """With no noise scan, any residual may be the model's."""
+    return 0.0 if task.noise_variance is None else task.noise_left()
 
 
 def _fingerprint(shots: Shots, maps: Maps) -> bytes:

@@ -88,6 +88,9 @@ class Record(Observer):
         self._end_phase("Reading the prescan and calibrating")
         self.describe(calibration)
 
+    def searching(self, done: int, total: int) -> None:
+        self._progress.searching(done, total)
+
     def iterated(self, task: Task, iteration: int) -> None:
         self._progress.iterated(task, iteration)
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.messages import Acquisition, Message
+from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure, each_image
 from gadgets.stages.frame import Frame
 from gadgets.stages.gather.groups import Group, Grouper
-from gadgets.stages.gather.readouts import Readout, form_readouts
-from gadgets.stages.gather.recordings import Camera, Recordings
+from gadgets.stages.gather.recordings import Camera, Recordings, field_entry
+from gadgets.stages.reading import Reader, Reading, Readout
 from nfsense_core.errors import InputError
 from nfsense_core.resources import GIGABYTE
 
@@ -18,20 +18,26 @@ from nfsense_core.resources import GIGABYTE
 @dataclass(frozen=True, eq=False)
 class Gathered:
     frame: Frame
-    readouts: list[Readout]
+    reading: Reading
     counters: frozenset[int]  # the scan counters of its acquisitions
     nbytes: int
+
+    @property
+    def readouts(self) -> list[Readout]:
+        return self.reading.readouts
 
 
 def gather(
     messages: Iterable[Message], header: Header, settings: Settings, camera: Camera | None
 ) -> Iterator[Gathered | Failure]:
     """Yield each image as soon as its acquisitions, and the recordings that `camera` describes, are in."""
-    grouper, waiting = Grouper(header, settings), _Waiting(Recordings(camera), settings)
+    reader = Reader(header, settings, has_recordings=field_entry(header) is not None and not settings.takes_traj)
+    grouper, waiting = Grouper(reader, settings), _Waiting(Recordings(camera), reader)
     budget = settings.resources.memory_bytes
     for message in messages:
         if isinstance(message, Acquisition):
-            waiting.recordings.expect(message.head.scan_counter)
+            if not message.has(Flag.PHASE_CORRECTION):
+                waiting.recordings.expect(message.head.scan_counter)
             yield from waiting.admit(grouper.add(message))
         else:
             yield from waiting.retry(waiting.recordings.add(message))
@@ -48,10 +54,10 @@ def gather(
 class _Waiting:
     """Images whose acquisitions are all in, until their recordings are too."""
 
-    def __init__(self, recordings: Recordings, settings: Settings) -> None:
+    def __init__(self, recordings: Recordings, reader: Reader) -> None:
         self.recordings = recordings
         self.nbytes = 0
-        self._settings = settings
+        self._reader = reader
         self._by_counter: dict[int, Gathered] = {}  # by the counter of a recording that the image lacks
 
     def admit(self, groups: list[Group]) -> Iterator[Gathered | Failure]:
@@ -73,10 +79,11 @@ class _Waiting:
             yield self._paired(self._by_counter.pop(next(iter(self._by_counter))))
 
     def _formed(self, group: Group) -> Gathered:
-        readouts = form_readouts(group, self._settings)
-        for readout in readouts:
+        group.check()
+        reading = self._reader.read(group.frame, list(group.acquisitions.values()), group.navigators, group.references)
+        for readout in reading.readouts:
             self.recordings.claim(readout.counter)
-        return Gathered(group.frame, readouts, group.counters, group.nbytes)
+        return Gathered(group.frame, reading, group.counters, group.nbytes)
 
     def _try(self, image: Gathered) -> Iterator[Gathered]:
         for readout in image.readouts:
@@ -89,4 +96,4 @@ class _Waiting:
         readouts = [replace(readout, recording=self.recordings.parts(readout.counter)) for readout in image.readouts]
         self.recordings.release(image.counters)
         self.nbytes -= image.nbytes
-        return replace(image, readouts=readouts)
+        return replace(image, reading=replace(image.reading, readouts=readouts))

@@ -1,38 +1,38 @@
 """Which acquisitions make one image, and when they are all in."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from dataclasses import replace
 
-from gadgets.mrd.header import Header
+import numpy as np
+
 from gadgets.mrd.library import ismrmrd
-from gadgets.mrd.messages import Acquisition, Flag
+from gadgets.mrd.messages import Acquisition, Flag, is_reference
 from gadgets.settings import Settings
-from gadgets.stages.frame import IMAGE_COUNTERS, SHOT_COUNTERS, Frame, declared_count
+from gadgets.stages.failure import ImageError
+from gadgets.stages.frame import IMAGE_COUNTERS, SHOT_COUNTERS, Frame, declared_count, is_short, limits_are_believable
 from gadgets.stages.gather.tally import Tally
+from gadgets.stages.reading import Reader
+from gadgets.stages.reading.pieces import LateReadoutError
 from nfsense_core.errors import InputError
 
 _INNER_COUNTERS = (*SHOT_COUNTERS, "segment")
-_LONGEST_LINE = 4  # samples per voxel along the read axis, with oversampling and ramps
-_ONE_LINE = 1.5  # echo spacings, or samples per voxel: less than this cannot hold two lines
+_NAVIGATORS = 3  # the last of a run count; earlier ones are those of dummy or reference shots
+_SAME_PLACE = 0.05  # mm of position, and hundredths of a direction
 _LARGEST_COUNTER = 2**16 - 1
 Key = tuple[int, ...]
-
-
-class LateReadoutError(InputError):
-    """A readout came after its image had been given out. A source that can be read again may start over."""
 
 
 class Group:
     """The acquisitions of one image, by their shot counters and segment, in order of arrival."""
 
-    def __init__(self, frame: Frame, header: Header, settings: Settings) -> None:
-        self.frame = frame
+    def __init__(self, frame: Frame, has_lines: bool) -> None:
+        self.frame, self.has_lines = frame, has_lines
         self.acquisitions: dict[Key, Acquisition] = {}
+        self.navigators: dict[Acquisition, list[Acquisition]] = {}  # by the line that follows them
+        self.references: list[Acquisition] = []
         self.nbytes = 0
-        self.dwell_s = (settings.dwell_us or frame.head.sample_time_us) * 1e-6
-        spacing_ms = header.echo_spacing_ms if settings.echo_spacing_ms is None else settings.echo_spacing_ms
-        self.spacing_s = None if spacing_ms is None else spacing_ms * 1e-3
+        self._is_believable = limits_are_believable(frame.encoding, frame.head)
         self._within_limits = True
         self._flags_inner_loops = False  # the flag came after one shot or partition of several, so it says nothing
         self._expected = declared_count(frame.encoding, SHOT_COUNTERS)
@@ -42,23 +42,6 @@ class Group:
         self._expected *= segments if self._segments_count else 1
 
     @property
-    def is_short(self) -> bool:
-        """Whether its acquisitions are as short as a line."""
-        return self.frame.head.number_of_samples < _LONGEST_LINE * self.frame.encoding.recon.matrix[0]
-
-    @property
-    def has_lines(self) -> bool:
-        """Whether this is an EPI with one acquisition a line."""
-        head, encoding = self.frame.head, self.frame.encoding
-        if encoding.trajectory != "epi":
-            return False
-        if not self.spacing_s:
-            return self.is_short
-        # A line that outlasts a wrong spacing stays a line, and is refused. As a shot it would lose its B0 phase.
-        samples, across = head.number_of_samples, min(encoding.recon.matrix[0], encoding.encoded.matrix[0])
-        return samples * self.dwell_s < _ONE_LINE * self.spacing_s or samples < _ONE_LINE * across
-
-    @property
     def counters(self) -> frozenset[int]:
         return frozenset(acquisition.head.scan_counter for acquisition in self.acquisitions.values())
 
@@ -66,6 +49,7 @@ class Group:
     def fills_limits(self) -> bool:
         limits = self.frame.encoding.limits
         counts_shots = any(name in limits for name in SHOT_COUNTERS[:2])
+        counts_shots &= self._is_believable or not is_short(self.frame.encoding, self.frame.head)
         return counts_shots and self._within_limits and len(self.acquisitions) >= self._expected
 
     @property
@@ -74,9 +58,23 @@ class Group:
         encoding = self.frame.encoding
         spare = 1 if self._counts_partitions else declared_count(encoding, ("kspace_encode_step_2",))
         shots = declared_count(encoding, SHOT_COUNTERS) // spare // math.prod(encoding.acceleration)
+        planned = [self._planned_fraction(place) for place in range(2)]
+        shots = min(shots, math.floor(declared_count(encoding, SHOT_COUNTERS) // spare * math.prod(planned) + 1e-6))
         segments = declared_count(encoding, ("segment",)) if self._segments_count else 1
         runs_on = len({key[-1] for key in self.acquisitions}) == len(self.acquisitions)  # from shot to shot
         return max(shots, segments) if runs_on else shots * segments
+
+    def _planned_fraction(self, place: int) -> float:
+        """Of the lines or partitions that the limits span. A regular run up to their end has lost nothing."""
+        limit, numbers = self.frame.encoding.limits.get(SHOT_COUNTERS[place]), {key[place] for key in self.acquisitions}
+        if limit is None or len(numbers) < 4:
+            return 1.0
+        steps = np.diff(sorted(numbers))
+        skipped = min(numbers) - limit.minimum
+        # Partial Fourier starts late, and some writers count on from their calibration lines.
+        may_start_late = skipped < steps[0] or skipped > len(numbers) or is_short(self.frame.encoding, self.frame.head)
+        is_whole = not np.ptp(steps) and may_start_late and limit.maximum - max(numbers) < steps[0]
+        return min(1.0, len(numbers) / max(limit.count, 1)) if is_whole else 1.0
 
     @property
     def _counts_partitions(self) -> bool:
@@ -92,9 +90,30 @@ class Group:
                 self._within_limits = False
 
     def is_complete(self, last: Acquisition) -> bool:
-        if self.fills_limits and "segment" in self.frame.encoding.limits:
+        if self.fills_limits and "segment" in self.frame.encoding.limits and self._is_believable:
             return True
         return last.has(Flag.LAST_IN_SLICE) and not self._only_a_loop_ended(last)
+
+    def check(self) -> None:
+        """Raise ImageError unless the acquisitions can make one image."""
+        heads = [acquisition.head for acquisition in self.acquisitions.values()]
+        if len({(head.active_channels, head.trajectory_dimensions) for head in heads}) > 1:
+            raise ImageError("Its acquisitions differ in their channels or traj columns. Export the scan again.")
+        places = np.array([[h.position[:], h.read_dir[:], h.phase_dir[:], h.slice_dir[:]] for h in heads])
+        if not np.isfinite(places).all():
+            raise ImageError("Its position or orientation is not finite. Convert the raw data again.")
+        if np.abs((places - places[0]) * [[1], [100], [100], [100]]).max() > _SAME_PLACE:
+            raise ImageError(
+                "Its acquisitions differ in position or orientation. If they are several slices of a Pulseq scan, "
+                "give --seq. Motion correction within an image is not supported."
+            )
+        # Converters leave zeros for data that they did not find. The solver would take them for a measurement.
+        empty = sum(not each.data[:, each.kept].any() for each in self.acquisitions.values())
+        if 0 < empty < len(heads):
+            raise ImageError(
+                f"{empty} of its {len(heads)} acquisitions hold only zeros. Check the conversion of the raw data, or "
+                "leave them out."
+            )
 
     def _only_a_loop_ended(self, last: Acquisition) -> bool:
         """Some sequences set the last-in-slice flag on every piece, partition or average. The limits show that."""
@@ -116,10 +135,12 @@ class Group:
 
 
 class Grouper:
-    def __init__(self, header: Header, settings: Settings) -> None:
+    def __init__(self, reader: Reader, settings: Settings) -> None:
         self.nbytes = 0
         self.tally = Tally()
-        self._header, self._settings = header, settings
+        self._reader, self._settings = reader, settings
+        self._navigators: defaultdict[int, deque[Acquisition]] = defaultdict(lambda: deque(maxlen=_NAVIGATORS))
+        self._references: dict[tuple[int, ...], dict[Key, Acquisition]] = {}  # by encoding and slice
         self._open: dict[Key, Group] = {}
         self._finished: dict[Key, frozenset[Key]] = {}
         self._key_sets: dict[frozenset[Key], frozenset[Key]] = {}  # shared, so that a long series costs nothing
@@ -129,12 +150,24 @@ class Grouper:
 
     def add(self, acquisition: Acquisition) -> list[Group]:
         """Take one acquisition, and return the images that it shows to be complete."""
+        head = acquisition.head
+        if acquisition.has(Flag.PHASE_CORRECTION):
+            self._navigators[head.idx.slice].append(acquisition)
+        elif is_reference(acquisition):
+            self._references.setdefault((head.encoding_space_ref, head.idx.slice), {})[_keys(head)[1]] = acquisition
+        else:
+            return [group for each in self._reader.admit(acquisition) for group in self._sort(each)]
+        return []
+
+    def _sort(self, acquisition: Acquisition) -> list[Group]:
         if self._settings.duplicates != "refuse":
             acquisition = self._renumbered(acquisition)
         image, inner = _keys(acquisition.head)
         self._refuse_repeat(acquisition, image, inner)
         if image not in self._open:
-            self._open[image] = Group(self._frame(acquisition), self._header, self._settings)
+            self._open[image] = Group(frame := self._frame(acquisition), self._reader.announces_lines(frame))
+        if navigators := self._navigators.pop(acquisition.head.idx.slice, None):
+            self._open[image].navigators[acquisition] = list(navigators)
         self._open[image].add(inner, acquisition)
         self.nbytes += acquisition.nbytes
         previous, self._latest = self._latest, image
@@ -149,13 +182,15 @@ class Grouper:
         return due
 
     def close(self) -> list[Group]:
-        return [self._finish(image, at_close=True) for image in list(self._open)]
+        due = [group for acquisition in self._reader.close() for group in self._sort(acquisition)]
+        return due + [self._finish(image, at_close=True) for image in list(self._open)]
 
     def _frame(self, acquisition: Acquisition) -> Frame:
-        return Frame(acquisition.head, self._header.encoding(acquisition.head.encoding_space_ref))
+        return self._reader.frame(acquisition.head)
 
     def _finish(self, image: Key, *, at_close: bool = False) -> Group:
         group = self._open.pop(image)
+        group.references = list(self._references.pop(image[:2], {}).values())
         # The limits of an EPI often span lines that an undeclared acceleration skips, so there the flag is trusted.
         self.tally.add(group.frame, len(group.acquisitions), group.promised if at_close or not group.has_lines else 0)
         keys = frozenset(group.acquisitions)

@@ -5,11 +5,17 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from gadgets.mrd.header import Header, WaveformEntry
 from gadgets.mrd.messages import Waveform
 from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import samples_until
 
+FIELD_WAVEFORMS = ("field_terms", "probe_phases", "probe_signals")
 _OVERTAKEN_BY = 16  # later recordings that find their readouts, before one that has not is given up
+
+
+def field_entry(header: Header) -> WaveformEntry | None:
+    return next((entry for entry in header.waveforms if entry.name in FIELD_WAVEFORMS), None)
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ class Recordings:
         if counter in self._claimed:
             raise InputError(
                 f"Two readouts have the scan_counter {counter}, so their field waveforms cannot be told apart. "
-                "Number the acquisitions where the file is written."
+                "Give each acquisition its own, or give the camera's files with --camera."
             )
         self._claimed.add(counter)
 

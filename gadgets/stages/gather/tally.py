@@ -1,7 +1,9 @@
-"""What a scan lacks, by its header's limits and by its own fullest image."""
+"""What a scan lacks: positions of its own for the slices, and data, by its header's limits and its fullest image."""
 
 import logging
 from collections import Counter, defaultdict
+
+import numpy as np
 
 from gadgets.stages.frame import IMAGE_COUNTERS, Frame, declared_count
 
@@ -14,12 +16,27 @@ class Tally:
         self._images: dict[int, Counter[int]] = defaultdict(Counter)
         self._examples: dict[tuple[int, int], Frame] = {}
         self._due: Counter[int] = Counter()
+        self._slices: dict[tuple[float, ...], int] | None = {}  # by where they lie; None once two have coincided
 
     def add(self, frame: Frame, acquisitions: int, promised: int) -> None:
         space = frame.head.encoding_space_ref
+        self._note_position(frame)
         self._images[space][acquisitions] += 1
         self._examples.setdefault((space, acquisitions), frame)
         self._due[space] = max(self._due[space], acquisitions, promised)
+
+    def _note_position(self, frame: Frame) -> None:
+        head = frame.head
+        if self._slices is None or head.idx.repetition:
+            return
+        place = (head.encoding_space_ref, *np.round([*head.position, *head.slice_dir], 2).tolist())
+        if (other := self._slices.setdefault(place, head.idx.slice)) != head.idx.slice:
+            self._slices = None
+            log.warning(
+                "Slices %d and %d have the same position, so they get the same maps from a prescan. If it is the "
+                "stack's centre, give the Pulseq file with --seq, or set slice_spacing_mm.",
+                *(other, head.idx.slice),
+            )
 
     def warn(self) -> None:
         for space, images in self._images.items():

@@ -2,14 +2,18 @@
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
+from gadgets.stages.gather.recordings import field_entry
 from gadgets.stages.terms.eddy_currents import ECC_WAVEFORM, Compensated
+from gadgets.stages.terms.plain import UnitJudge
 from gadgets.stages.terms.source import TermSource
 from gadgets.stages.terms.traj import TrajSource
-from gadgets.stages.terms.waveforms import WaveformSource, field_entry
+from gadgets.stages.terms.waveforms import WaveformSource
 
 
-def term_source(header: Header, settings: Settings) -> TermSource:
+def term_source(header: Header, settings: Settings, judge: UnitJudge | None = None) -> TermSource:
     entry = None if settings.takes_traj else field_entry(header)
-    source: TermSource = TrajSource(header, settings) if entry is None else WaveformSource(entry, header, settings)
+    source: TermSource = (
+        TrajSource(header, settings, judge) if entry is None else WaveformSource(entry, header, settings, judge)
+    )
     compensation = next((entry for entry in header.waveforms if entry.name == ECC_WAVEFORM), None)
     return source if compensation is None or settings.k0 == "off" else Compensated(source, compensation)

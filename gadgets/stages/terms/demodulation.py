@@ -7,6 +7,7 @@ import numpy as np
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
+from gadgets.stages.reading import Readout
 from nfsense_core.grid import Grid
 
 UNKNOWN_SHIFT = (
@@ -27,6 +28,12 @@ def demodulation_point(grid: Grid, axes: Sequence[str]) -> np.ndarray | None:
     """The grid's centre (3,) in metres, as far as it lies along `axes`; None for no axes."""
     directions = np.array([grid.axes[2 - _AXES.index(axis)] for axis in axes])
     return directions.T @ (directions @ grid.centre_m) if axes else None
+
+
+def ramp_phase(readout: Readout, grid: Grid, point_m: np.ndarray | None) -> np.ndarray | None:
+    """A product EPI shifts its readout by a steady frequency, which takes too much phase (samples,) on the ramps."""
+    ahead = [piece.ramp_k[piece.acquisition.kept] for piece in readout.pieces if piece.ramp_k is not None]
+    return np.concatenate(ahead) * (point_m @ grid.axes[2]) if ahead and point_m is not None else None
 
 
 def is_off_centre(head: ismrmrd.AcquisitionHeader, header: Header) -> bool:

@@ -6,10 +6,10 @@ import numpy as np
 
 from gadgets.mrd.header import WaveformEntry
 from gadgets.stages.gather import Gathered
-from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
+from gadgets.stages.reading import Readout
 from gadgets.stages.terms.recorded import Recorded
-from gadgets.stages.terms.source import Fields, TermSource
+from gadgets.stages.terms.source import Fields, TermSource, Use
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 
@@ -26,12 +26,15 @@ class Compensated:
         if source.camera and source.camera.waveform_id == own.waveform_id:
             raise InputError(
                 f"The header gives {ECC_WAVEFORM} and the field terms one waveformId, {own.waveform_id}. "
-                "Give each its own where the file is written."
+                "Give each its own, or set k0=off to do without the former."
             )
         self.camera: Camera | None = replace(source.camera, companion=own) if source.camera else own
 
     def describe(self) -> str:
         return f"{self._source.describe()}, and {ECC_WAVEFORM} in waveform {self._recorded.camera.waveform_id}"
+
+    def use(self, image: Gathered) -> Use:
+        return self._source.use(image)
 
     def rotation(self, image: Gathered) -> np.ndarray:
         return self._source.rotation(image)

@@ -1,7 +1,7 @@
 """An image's samples beside the fields that encoded them, in the core's conventions."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from gadgets.settings import Settings
 from gadgets.stages.failure import Failure, ImageError, each_image
 from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
-from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.geometry import grid_of
+from gadgets.stages.reading import Readout
 from gadgets.stages.terms.source import Fields, TermSource
 from nfsense_core.fields.basis import LINEAR
 from nfsense_core.fields.layout import up_to_order
@@ -24,6 +24,8 @@ class EncodedShot:
     times_s: np.ndarray  # (samples,)
     data: np.ndarray  # (samples, channels), for exp(+i·phase)
     tracks: Sequence[Track]
+    late_s: float = 0.0  # off-resonance has acted this much longer than `times_s` says
+    is_reference: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,11 @@ class Encoded:
     grid: Grid  # in patient coordinates
     rotation: np.ndarray  # (3, 3), from those to the frame of the terms
     shots: list[EncodedShot]
+    # How it was read, for those who try other settings.
+    is_demodulated: bool = False  # the data were taken to be shifted to `position`
+    traj_unit: str | None = None  # of a plain `traj` that gave the terms
+    other_units: tuple[str, ...] = ()  # that fit the matrix too
+    unused: Mapping[str, Sequence[str]] = field(default_factory=dict)  # settings, by why they had no effect
 
     def sampled(self, delay_s: float) -> Shots:
         """The sample at t takes the terms of t + delay. Edge samples that this leaves uncovered are dropped."""
@@ -39,9 +46,12 @@ class Encoded:
         for shot in self.shots:
             terms, covered = sample_tracks(shot.tracks, shot.times_s + delay_s)
             if covered.mean() < 0.5:
-                raise ImageError(f"A delay of {delay_s * 1e6:g} µs leaves most samples without terms. Check delay_us.")
+                raise ImageError(
+                    f"A delay of {delay_s * 1e6:g} µs leaves most samples without terms. Check delay_us.",
+                    setting="delay_us",
+                )
             rows = slice(None) if covered.all() else covered
-            parts.append((shot.times_s[rows], terms[rows], shot.data[rows]))
+            parts.append((shot.times_s[rows] + shot.late_s, terms[rows], shot.data[rows]))
         # Shots of unequal length become one long one; each sample keeps its own time.
         even = len({len(times) for times, _, _ in parts}) == 1
         return Shots(*(np.stack(part) if even else np.concatenate(part)[None] for part in zip(*parts, strict=True)))
@@ -56,7 +66,9 @@ def attach_terms(
         with np.errstate(invalid="ignore"):  # what is not finite is reported below
             fields = source.fields(image, grid.in_frame(rotation))
         shots = [_shot(*pair, phase_sign, settings) for pair in zip(image.readouts, fields, strict=True)]
-        return Encoded(image.frame, grid, rotation, shots)
+        use = source.use(image)
+        unused = {**image.reading.unused, **use.unused}
+        return Encoded(image.frame, grid, rotation, shots, use.is_demodulated, use.traj_unit, use.other_units, unused)
 
     return each_image(encode, images)
 
@@ -67,13 +79,14 @@ def _shot(readout: Readout, fields: Fields, phase_sign: int, settings: Settings)
         raise ImageError("Its samples hold values that are not finite. Check the conversion of the raw data.")
     removed = 0 if fields.removed_phase is None else fields.removed_phase
     if not (np.isfinite(removed).all() and all(np.isfinite(track.values).all() for track in fields.tracks)):
-        raise ImageError("Its field terms hold values that are not finite. Check where they are written.")
+        raise ImageError("Its field terms hold values that are not finite. Export them again.")
     if phase_sign < 0:
         np.conjugate(data, out=data)
     if fields.removed_phase is not None:
         data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]
     tracks = [replace(track, values=_used(track.values, fields.demodulated_to_m, settings)) for track in fields.tracks]
-    return EncodedShot(readout.times_s() if fields.times_s is None else fields.times_s, data, tracks)
+    times_s = readout.times_s() if fields.times_s is None else fields.times_s
+    return EncodedShot(times_s, data, tracks, readout.late_s, readout.is_reference)
 
 
 def _used(terms: np.ndarray, demodulated_to_m: np.ndarray | None, settings: Settings) -> np.ndarray:

@@ -23,7 +23,7 @@ class ProbeFitter:
     """Fits each recording of a scan, and tells of each failing probe once."""
 
     def __init__(self, entry: WaveformEntry, header: Header, settings: Settings) -> None:
-        self._name, self._header = entry.name, header
+        self._name, self._header, self._settings = entry.name, header, settings
         self._probes = _probes(entry.parameters, mapped_from_scanner(settings.axis_map))
         self._count = len(self._probes.positions_m)
         self._layout = Layout.of(self._probes.positions_m, settings.max_order)
@@ -45,7 +45,7 @@ class ProbeFitter:
     def terms(self, channels: np.ndarray, start_s: float, step_s: float) -> np.ndarray:
         """Terms (samples, 20) from a recording's channels (channels, samples)."""
         record = self._record(channels, step_s)
-        fit = fit_terms(record, self._probes, self._layout.order, _field_t(self._header))
+        fit = fit_terms(record, self._probes, self._layout.order, field_strength_t(self._header, self._settings))
         lost = {
             int(probe): start_s + record.ends[probe] * step_s
             for probe in np.argsort(record.ends)
@@ -65,7 +65,7 @@ class ProbeFitter:
         if len(channels) != expected:
             raise InputError(
                 f"The {self._name} waveform has {len(channels)} channels, but probePositions_m calls for "
-                f"{expected}. Correct one or the other where the file is written."
+                f"{expected}. List each probe that the waveform holds, or give the camera's files with --camera."
             )
         if are_signals:
             return record_of_signals(channels[::2], channels[1::2], step_s, self._probes)
@@ -94,14 +94,14 @@ class ProbeFitter:
             )
 
 
-def _field_t(header: Header) -> float:
-    field_t = (header.resonance_hz or 0) / PROTON_HZ_PER_T
+def field_strength_t(header: Header, settings: Settings) -> float:
+    field_t = settings.field_strength_t or (header.resonance_hz or 0) / PROTON_HZ_PER_T
     if not field_t > 1e-3:  # absent, or not in Hz
         field_t = header.field_strength_t or 0
     if not field_t > 0:
         raise InputError(
-            "The header gives no field strength, which the probes' concomitant fields depend on. "
-            "Add H1resonanceFrequency_Hz or systemFieldStrength_T where the file is written."
+            "The header gives no field strength, which the concomitant fields depend on. Set field_strength_t.",
+            setting="field_strength_t",
         )
     return field_t
 
@@ -111,14 +111,14 @@ def _probes(parameters: Parameters, mapping: np.ndarray) -> Probes:
     if not coordinates or len(coordinates) % 3 or np.abs(coordinates).max() > _FARTHEST_PROBE_M:
         raise InputError(
             "The header's probePositions_m must give x,y,z of each probe, in metres. "
-            "Correct it where the file is written."
+            "Write it so, or give the camera's files with --camera."
         )
     positions = np.reshape(coordinates, (-1, 3)) @ mapping
     offsets = parameters.numbers("probeOffsets_T") or [0.0]
     if len(offsets) != len(positions) and offsets != [0.0]:
         raise InputError(
             f"The header has {len(positions)} probes but {len(offsets)} probeOffsets_T. "
-            "Correct it where the file is written."
+            "Give one for each probe, or none."
         )
     gamma = parameters.number("probeGamma_Hz_per_T") or PROTON_HZ_PER_T
     if not _PROBE_GAMMAS_HZ_PER_T[0] < gamma < _PROBE_GAMMAS_HZ_PER_T[1]:

@@ -7,8 +7,8 @@ import numpy as np
 from gadgets.mrd.header import WaveformEntry
 from gadgets.mrd.messages import FIRST_CUSTOM_WAVEFORM_ID
 from gadgets.stages.failure import ImageError
-from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
+from gadgets.stages.reading import Readout
 from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import Track, samples_until
 
@@ -22,7 +22,7 @@ class Recorded:
         if waveform_id is None or waveform_id < FIRST_CUSTOM_WAVEFORM_ID:
             raise InputError(
                 f"The header's {entry.name} entry has the waveformId {waveform_id}. "
-                f"Give it the id of its waveforms, {FIRST_CUSTOM_WAVEFORM_ID} or more, where the file is written."
+                f"Give it the id of its waveforms, {FIRST_CUSTOM_WAVEFORM_ID} or more."
             )
         first_sample_s = (entry.parameters.number("firstSample_us") or 0.0) * 1e-6
         self.camera = Camera(waveform_id, first_sample_s, max(0.0, delay_range_s[1]))
@@ -42,7 +42,7 @@ class Recorded:
         if not 0 < step_s < math.inf or len({(part.head.sample_time_us, part.head.channels) for part in parts}) > 1:
             raise ImageError(
                 f"The waveforms with the {which} need one positive sample_time_us and one channel count. "
-                "Correct them where they are written."
+                "Write them so, or give the camera's files with --camera."
             )
         # Cut to what is needed, so that parts which may or may not have come by now make no difference.
         needed = samples_until(camera.first_sample_s, step_s, readout.end_s + camera.overhang_s)

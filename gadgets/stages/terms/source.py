@@ -1,6 +1,6 @@
 """What every source of field terms offers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,8 +10,8 @@ from gadgets.mrd.header import Parameters
 from gadgets.settings import Settings
 from gadgets.stages.failure import ImageError
 from gadgets.stages.gather import Gathered
-from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
+from gadgets.stages.reading import Readout
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import ALL_TERMS, TERM_COUNTS
 from nfsense_core.fields.frames import mapped_from_scanner
@@ -29,11 +29,24 @@ class Fields:
     times_s: np.ndarray | None = None  # (samples,), where the source knows them better than the readout does
 
 
+@dataclass(frozen=True)
+class Use:
+    """What a source made of the settings."""
+
+    is_demodulated: bool
+    unused: Mapping[str, Sequence[str]]  # by why they had no effect
+    traj_unit: str | None = None
+    other_units: tuple[str, ...] = ()
+
+
 class TermSource(Protocol):
     camera: Camera | None  # where the terms come as waveforms
 
     def describe(self) -> str:
         """How the terms are read, in words; the more exact once an image has been read."""
+
+    def use(self, image: Gathered) -> Use:
+        """Once the image has been read."""
 
     def rotation(self, image: Gathered) -> np.ndarray:
         """From patient coordinates to the frame of the terms: (3, 3)."""
@@ -59,7 +72,7 @@ def flagged_terms(parameters: Parameters) -> list[int] | None:
     if len(flags) != ALL_TERMS or not set(flags) <= {0, 1} or not any(flags):
         raise InputError(
             f"The header's kBasisMask is {parameters.texts['kBasisMask'][:80]!r}, not {ALL_TERMS} comma-separated "
-            "flags of 0 or 1. Correct it where the file is written."
+            "flags of 0 or 1. Write one for each term, or leave the mask out."
         )
     return [term for term, flag in enumerate(flags) if flag]
 
@@ -71,7 +84,8 @@ def present_terms(flagged: list[int] | None, columns: int, holder: str) -> list[
     if flagged is not None and len(flagged) != columns:
         raise InputError(
             f"{holder} has {columns} terms, but the header's kBasisMask flags {len(flagged)}. "
-            "Correct one or the other where the file is written."
+            "Correct the mask; for a traj, setting traj_layout passes over it.",
+            setting="traj_layout",
         )
     return flagged or list(range(columns))
 
@@ -84,7 +98,10 @@ def along_slice_axes(k: np.ndarray, settings: Settings, *, has_depth: bool) -> n
     """Columns (samples, 3) as k along read, phase and slice. Without depth, the third holds nothing."""
     mapping = mapped_from_scanner(settings.axis_map)
     if not (has_depth or mapping[2, 2]):
-        raise InputError("This traj lies in the plane of the slice, so its axis_map must end in z, as +y,-x,+z does.")
+        raise InputError(
+            "This traj lies in the plane of the slice, so its axis_map must end in z, as +y,-x,+z does.",
+            setting="axis_map",
+        )
     return k @ mapping
 
 

@@ -6,16 +6,16 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.failure import ImageError
 from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
-from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, scanner_rotation
-from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, demodulation_point, is_off_centre, shifted_axes
-from gadgets.stages.terms.plain import PlainTraj
+from gadgets.stages.reading import Readout
+from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, demodulation_point, is_off_centre, ramp_phase, shifted_axes
+from gadgets.stages.terms.plain import PlainTraj, UnitJudge
 from gadgets.stages.terms.source import (
     Fields,
+    Use,
     along_slice_axes,
     check_traj_is_filled,
     flagged_terms,
@@ -30,10 +30,6 @@ from nfsense_core.fields.layout import spread
 from nfsense_core.fields.timing import Track
 from nfsense_core.grid import Grid
 
-NO_TERMS = (
-    "It has no field terms: its acquisitions have no trajectory (traj), and the header describes no field waveform. "
-    "Add the trajectory to the file, or give the camera's files with --camera."
-)
 _PLAIN_LAYOUTS = ("plain", "in_plane", "plain_k0")
 _WITH_CONCOMITANT = {8: 4, 13: 9}  # column counts, and how many of them are harmonics
 
@@ -41,13 +37,24 @@ _WITH_CONCOMITANT = {8: 4, 13: 9}  # column counts, and how many of them are har
 class TrajSource:
     camera: Camera | None = None
 
-    def __init__(self, header: Header, settings: Settings) -> None:
+    def __init__(self, header: Header, settings: Settings, judge: UnitJudge | None) -> None:
         self._header, self._settings = header, settings
-        self._plain = PlainTraj(settings)
+        self._plain = PlainTraj(settings, judge)
         self._description = "traj"
 
     def describe(self) -> str:
         return self._description
+
+    def use(self, image: Gathered) -> Use:
+        layout = self._layout(image.frame)
+        is_demodulated = bool(shifted_axes(self._settings, default=layout in _PLAIN_LAYOUTS))
+        unused = {"the terms come from traj": ["fov_shift_delay_us", "field_strength_t"]}
+        if layout not in _PLAIN_LAYOUTS:
+            return Use(is_demodulated, unused | {"traj holds field terms; term_unit is their unit": ["traj_unit"]})
+        unused["the trajectory is of first order only"] = ["max_order", *["k0", "term_unit"] * (layout != "plain_k0")]
+        if not image.reading.has_own_traj:
+            unused["the scan has no traj"] = ["traj_unit", "traj_layout"]
+        return Use(is_demodulated, unused, self._plain.unit, self._plain.other_units)
 
     def rotation(self, image: Gathered) -> np.ndarray:
         if self._layout(image.frame) in (*_PLAIN_LAYOUTS, "rotated"):
@@ -68,20 +75,22 @@ class TrajSource:
     def _layout(self, frame: Frame) -> str:
         columns, description = frame.head.trajectory_dimensions, frame.encoding.description.texts
         if columns < 2:
-            raise ImageError(NO_TERMS)
+            return "plain"  # as the reader made it
         if self._settings.traj_layout:
             return self._settings.traj_layout
         if "rotated" in description.get("kBasisType", "").lower():
             raise InputError(
                 f"The header's kBasisType {description['kBasisType'][:80]!r} is rotated to the slice. "
-                "Set traj_layout=rotated."
+                "Set traj_layout=rotated.",
+                setting="traj_layout",
             )
         if "kBasisMask" in description:
             return "k0_first"
         if columns > 3:
             raise InputError(
                 f"The traj has {columns} columns, and no kBasisMask says what they are. Set traj_layout, such as "
-                "traj_layout=k0_first."
+                "traj_layout=k0_first.",
+                setting="traj_layout",
             )
         return "plain"
 
@@ -90,13 +99,16 @@ class TrajSource:
         terms = spread(self._plain.k(image, grid, readout, columns), (1, 2, 3))
         if self._settings.traj_layout == "plain_k0":
             terms[:, 0] = in_radians(_fourth(columns, "plain_k0"), self._settings)
-        self._description = f"plain traj in {self._plain.unit}, first order"
+        self._description = f"plain traj in {self._plain.unit}, " * image.reading.has_own_traj + "first order"
         point_m = demodulation_point(grid, shifted_axes(self._settings, default=True))
-        return Fields(tracks_of(readout, terms), demodulated_to_m=point_m)
+        return Fields(tracks_of(readout, terms), ramp_phase(readout, grid, point_m), point_m)
 
     def _read_described(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
         layout, columns = self._layout(image.frame), readout.traj()
-        present = _columns_terms(layout, flagged_terms(image.frame.encoding.description), columns.shape[1])
+        flagged = flagged_terms(image.frame.encoding.description)
+        if self._settings.traj_layout and flagged and len(flagged) != columns.shape[1]:
+            flagged = None  # the setting overrides a mask that cannot be right
+        present = _columns_terms(layout, flagged, columns.shape[1])
         terms = in_radians(spread(columns, present), self._settings)
         if layout == "rotated":
             logical = along_slice_axes(terms[:, LINEAR], self._settings, has_depth=True)
@@ -114,7 +126,7 @@ class TrajSource:
     def _check_shift_is_known(self, frame: Frame) -> None:
         settled = self._settings.fov_shift or self._header.parameters.integer(UNDONE_SHIFTS) == 1
         if not settled and is_camera_export(self._header) and is_off_centre(frame.head, self._header):
-            raise InputError(UNKNOWN_SHIFT)
+            raise InputError(UNKNOWN_SHIFT, setting="fov_shift")
 
 
 def _columns_terms(layout: str, flagged: list[int] | None, columns: int) -> list[int]:
@@ -131,7 +143,10 @@ def _columns_terms(layout: str, flagged: list[int] | None, columns: int) -> list
 
 def _fourth(columns: np.ndarray, layout: str) -> np.ndarray:
     if columns.shape[1] < 4:
-        raise InputError(f"The traj has {columns.shape[1]} columns, too few for {layout}. Set another traj_layout.")
+        raise InputError(
+            f"The traj has {columns.shape[1]} columns, too few for {layout}. Set another traj_layout.",
+            setting="traj_layout",
+        )
     return columns[:, 3].astype(np.float64)
 
 
@@ -141,7 +156,8 @@ def _times_s(column: np.ndarray, readout: Readout) -> np.ndarray:
     if not (len(steps) and (steps > 0).all() and 0.5 < np.median(steps) / first.dwell_s < 2):
         raise InputError(
             "The fourth traj column does not rise by about a dwell time a sample, so it is not the time in seconds. "
-            "If it is k0, set traj_layout=k0_fourth."
+            "If it is k0, set traj_layout=k0_fourth.",
+            setting="traj_layout",
         )
     return column - column[0] + first.times_s[0]
 

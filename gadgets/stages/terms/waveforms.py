@@ -9,15 +9,16 @@ from gadgets.mrd.header import Header, WaveformEntry
 from gadgets.settings import Settings
 from gadgets.stages.failure import ImageError
 from gadgets.stages.gather import Gathered
-from gadgets.stages.gather.readouts import Readout
 from gadgets.stages.gather.recordings import Camera
 from gadgets.stages.positions import scanner_rotation
+from gadgets.stages.reading import Readout
 from gadgets.stages.terms.demodulation import demodulation_point, has_nominal_traj, shifted_axes
-from gadgets.stages.terms.plain import PlainTraj
+from gadgets.stages.terms.plain import PlainTraj, UnitJudge
 from gadgets.stages.terms.probes import ProbeFitter
 from gadgets.stages.terms.recorded import Recorded
 from gadgets.stages.terms.source import (
     Fields,
+    Use,
     check_traj_is_filled,
     flagged_terms,
     in_radians,
@@ -31,27 +32,28 @@ from nfsense_core.grid import Grid
 
 log = logging.getLogger(__name__)
 
-FIELD_WAVEFORMS = ("field_terms", "probe_phases", "probe_signals")
-
-
-def field_entry(header: Header) -> WaveformEntry | None:
-    return next((entry for entry in header.waveforms if entry.name in FIELD_WAVEFORMS), None)
-
 
 class WaveformSource:
-    def __init__(self, entry: WaveformEntry, header: Header, settings: Settings) -> None:
+    def __init__(self, entry: WaveformEntry, header: Header, settings: Settings, judge: UnitJudge | None) -> None:
         self._recorded = Recorded(entry, settings.delay_range_s, "field terms")
         self.camera: Camera | None = self._recorded.camera
         self._entry, self._header, self._settings = entry, header, settings
         self._fitter = None if entry.name == "field_terms" else ProbeFitter(entry, header, settings)
         self._shifted_axes = shifted_axes(settings, default=bool(entry.parameters.integer("fovShiftInData")))
-        self._nominal = PlainTraj(replace(settings, axis_map=Settings.axis_map))  # the map is the camera's
+        self._nominal = PlainTraj(replace(settings, axis_map=Settings.axis_map), judge)  # the map is the camera's
         self._stands_in = False
 
     def describe(self) -> str:
         probes = f" of {self._fitter.describe()}" if self._fitter else ""
         shift = ", with the off-centre demodulation undone" if self._shifted_axes else ""
         return f"{self._entry.name} in waveform {self._recorded.camera.waveform_id}{probes}{shift}"
+
+    def use(self, image: Gathered) -> Use:
+        unused = {"the waveforms hold phases": ["term_unit"]} if self._fitter else {}
+        unused |= {} if self._fitter else {"the waveforms hold finished terms": ["field_strength_t"]}
+        if not (self._shifted_axes and has_nominal_traj(image.frame.head)):
+            unused["no nominal traj is used"] = ["traj_unit", "traj_layout", "fov_shift_delay_us"]
+        return Use(bool(self._shifted_axes), unused)
 
     def rotation(self, image: Gathered) -> np.ndarray:
         # Probes are moved to the scanner's axes instead, since their concomitant fields depend on which one is z.
@@ -73,7 +75,8 @@ class WaveformSource:
         if not self._settings.fov_shift:
             raise ImageError(
                 "Undoing its off-centre demodulation takes the nominal trajectory, but it has no traj. Add one, set "
-                "fov_shift=read,phase to let the measured one stand in, or fov_shift=off if the data hold none."
+                "fov_shift=read,phase to let the measured one stand in, or fov_shift=off if the data hold none.",
+                setting="fov_shift",
             )
         if not self._stands_in:
             self._stands_in = True

@@ -1,0 +1,13 @@
+"""How a stream states what only its sequence knows. `--seq` writes these, and any converter may."""
+
+from gadgets.mrd.header import Encoding
+
+# Strings of the trajectoryDescription.
+TRAJ_UNIT = "trajUnit"  # as the setting traj_unit takes it
+START_TIMES = "startTimes"  # `user_float`: each acquisition states when it began
+
+START_US = 7  # the place in `user_float` of the time from the excitation to the first stored sample, in µs
+
+
+def states_times(encoding: Encoding) -> bool:
+    return encoding.description.texts.get(START_TIMES) == "user_float"

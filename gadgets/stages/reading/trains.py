@@ -1,0 +1,274 @@
+"""Which of an image's acquisitions share an excitation, and when each began."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Acquisition
+from gadgets.mrd.sequence_facts import START_US, states_times
+from gadgets.settings import Settings
+from gadgets.stages.failure import ImageError
+from gadgets.stages.frame import SHOT_COUNTERS, Frame, is_short
+from gadgets.stages.reading.evidence import Evidence, epi_words
+from gadgets.stages.reading.nominal import Trapezoid
+from gadgets.stages.reading.readouts import Piece, Readout
+from nfsense_core.errors import InputError
+
+_ONE_LINE = 1.5  # echo spacings, or samples per voxel: less than this cannot hold two lines
+# A header's value outside these has another unit. Settings are trusted further.
+_DWELL_US = (0.05, 500.0)
+_LINE_SPACING_MS = (0.02, 50.0)
+
+Train = dict[int, Acquisition]  # by their place in it
+
+
+@dataclass
+class Timing:
+    """What was decided, in words for `inspect` and the log."""
+
+    readouts: list[Readout] = field(default_factory=list)
+    excitations: str = ""
+    evidence: list[str] = field(default_factory=list)
+    times: str = ""
+    has_lines: bool = False  # the readouts are echo trains
+    doubt: str = ""  # for a warning
+
+
+def is_line(frame: Frame, header: Header, settings: Settings) -> bool:
+    """Whether an acquisition is too short to be a whole readout."""
+    head, encoding = frame.head, frame.encoding
+    spacing_ms = header.echo_spacing_ms if settings.echo_spacing_ms is None else settings.echo_spacing_ms
+    if not spacing_ms:
+        return is_short(encoding, head)
+    # A line that outlasts a wrong spacing stays a line, and is refused. As a shot it would lose its B0 phase.
+    samples, across = head.number_of_samples, min(encoding.recon.matrix[0], encoding.encoded.matrix[0])
+    duration_ms = samples * (settings.dwell_us or head.sample_time_us) * 1e-3
+    return duration_ms < _ONE_LINE * spacing_ms or samples < _ONE_LINE * across
+
+
+class Trains:
+    """Decides for one image. `acquisitions` are in their order of arrival."""
+
+    def __init__(self, frame: Frame, acquisitions: Sequence[Acquisition], header: Header, settings: Settings) -> None:
+        self._frame, self._acquisitions, self._header, self._settings = frame, acquisitions, header, settings
+        self._evidence = Evidence(acquisitions, header, frame.encoding, settings)
+        self._timing = Timing()
+        is_set = settings.echo_spacing_ms is not None
+        spacing_ms = settings.echo_spacing_ms if is_set else header.echo_spacing_ms
+        self._spacing_s = None if spacing_ms is None else spacing_ms * 1e-3
+        self._spacing_from = "echo_spacing_ms" if is_set else "the header's echo_spacing"
+
+    def timing(self, *, has_recordings: bool) -> Timing:
+        timing, settings = self._timing, self._settings
+        if states_times(self._frame.encoding) and settings.echo_spacing_ms is None:
+            return self._as_stated()
+        if len(self._acquisitions) == 1 or settings.piece_counter == "off" or settings.echo_train_length == 1:
+            trains = [{0: acquisition} for acquisition in self._acquisitions]
+            timing.evidence += ["the settings"] * (len(trains) > 1)
+        elif not states_times(self._frame.encoding) and (signs := self._signs_of_lines(has_recordings)):
+            timing.evidence, timing.has_lines = signs, True
+            trains = self._trains_of_lines()
+        else:
+            trains = self._trains_of_pieces()
+        timing.readouts = [Readout(self._timed(train)) for train in trains]
+        longest = max(map(len, trains))
+        timing.excitations = _in_words(longest, "line" if timing.has_lines else "piece")
+        timing.times = f"{timing.readouts[0].pieces[0].dwell_s * 1e6:g} µs a sample"
+        if longest > 1:
+            spaced = f"{(self._spacing_s or 0) * 1e3:.4g} ms apart, by {self._spacing_from}"
+            timing.times += f"; acquisitions {spaced if self._spacing_s else 'follow without a gap'}"
+        return timing
+
+    def _as_stated(self) -> Timing:
+        shots = [list(shot) for _, shot in itertools.groupby(sorted(self._acquisitions, key=_place), _shot)]
+        starts_s = [[piece.head.user_float[START_US] * 1e-6 for piece in shot] for shot in shots]
+        if not all(np.isfinite(starts).all() and (np.diff(starts) > 0).all() for starts in starts_s):
+            raise ImageError("The times in its acquisitions' user_float do not rise. Send the scan again with --seq.")
+        earliest_s = min(starts[0] for starts in starts_s)
+        readouts = [
+            Readout([self._piece(*pair) for pair in zip(shot, np.subtract(starts, starts[0]), strict=True)], late_s)
+            for shot, starts in zip(shots, starts_s, strict=True)
+            for late_s in [starts[0] - earliest_s]
+        ]
+        longest = max(map(len, shots))
+        times = f"{readouts[0].pieces[0].dwell_s * 1e6:g} µs a sample; each acquisition states when it began"
+        return Timing(readouts, _in_words(longest, "acquisition"), ["the sequence file"], times, longest > 1)
+
+    def _signs_of_lines(self, has_recordings: bool) -> list[str]:
+        """Why the acquisitions are the lines of echo trains; nothing if they are not."""
+        evidence, encoding, settings = self._evidence, self._frame.encoding, self._settings
+        if settings.trajectory not in (None, "epi"):
+            return []
+        if not (is_line(self._frame, self._header, settings) or evidence.zigzag):
+            return []
+        paths, words = evidence.paths, epi_words(self._header, encoding)
+        is_set = bool(settings.echo_spacing_ms or settings.echo_train_length)
+        data = {
+            "traj zigzags": evidence.zigzag,
+            "the reverse flags alternate": evidence.alternate,
+            # One sign, since a spin-echo train or a quick GRE may show both.
+            "the lines follow too closely for an excitation between them": evidence.stamps_are_dense
+            or (evidence.is_dense(self._spacing_s) and not is_set),
+            "the settings give their spacing or number": is_set,
+        }
+        signs = words + [sign for sign, holds in data.items() if holds]
+        if encoding.trajectory == "epi":
+            return signs
+        if len({_shot(acquisition) for acquisition in self._acquisitions}) == 1:
+            return []  # `segment` alone counts them
+        if paths and (paths.are_spokes or not paths.are_lines):
+            return []
+        against = (encoding.trajectory in ("radial", "goldenangle", "spiral")) + evidence.stamps_show_tr
+        if len(signs) - against >= 2 or (evidence.zigzag and not against):
+            return signs
+        is_telling = words or evidence.alternate or evidence.stamps_are_dense or is_set
+        if is_telling and not (against or has_recordings):
+            raise InputError(
+                f"The lines of this scan may be an echo train, since {signs[0]}, but nothing else shows it. Set "
+                "trajectory=epi if they are, or trajectory=cartesian if each has its own excitation. For a Pulseq "
+                "scan, give --seq.",
+                setting="trajectory",
+            )
+        return []
+
+    def _trains_of_lines(self) -> list[Train]:
+        self._settle_line_spacing()
+        lines, evidence = self._acquisitions, self._evidence
+        if self._settings.echo_train_length:
+            return _cut(lines, np.arange(1, len(lines)) % self._settings.echo_train_length == 0)
+        if evidence.new_averages.mean() > 0.5 and len({line.head.idx.kspace_encode_step_1 for line in lines}) > 1:
+            lines = sorted(lines, key=lambda line: line.head.idx.average)  # each line comes with all its averages
+            evidence = Evidence(lines, self._header, self._frame.encoding, self._settings)
+        is_paced = evidence.stamps_keep_pace(self._spacing_s or evidence.duration_s)
+        # Stamps that run on through a leap show one excitation, as in an echo-volumar scan.
+        is_timed = is_paced and evidence.stamped_spacing_s is not None
+        ends = evidence.pauses if is_timed else evidence.pauses | evidence.returns | evidence.new_averages
+        encoding = self._frame.encoding
+        declared = encoding.echo_train_length or encoding.description.integer("etl") or 0
+        if 1 < declared < len(lines):
+            stated = np.arange(1, len(lines)) % declared == 0
+            if not (ends.any() or is_paced):
+                raise InputError(
+                    f"The header gives an echo train {declared} lines, but the image's {len(lines)} lines run on as "
+                    f"one. Set echo_train_length={declared} or echo_train_length={len(lines)}.",
+                    setting="echo_train_length",
+                )
+            if not (is_paced or (ends & ~stated).any()):
+                ends = stated
+        return _cut(lines, ends)
+
+    def _settle_line_spacing(self) -> None:
+        evidence, samples = self._evidence, self._frame.head.number_of_samples
+        if self._spacing_s is None and (trapezoid := Trapezoid.of(self._frame.encoding)):
+            self._spacing_s, self._spacing_from = trapezoid.duration_s, "the readout gradient's length"
+        if self._spacing_s is None and evidence.stamps_are_exact:
+            self._spacing_s, self._spacing_from = evidence.stamped_spacing_s, "the time stamps"
+        if self._spacing_s is None:
+            hint = ""
+            if evidence.stamps_are_dense and (stamped_s := evidence.stamped_spacing_s):
+                hint = f", which by the time stamps is near {stamped_s * 1e3:.2g}"
+                hint += ", and dwell_us, since the stated dwell is too long" * (evidence.duration_s > 1.05 * stamped_s)
+            raise InputError(
+                f"This is an EPI with one line of {samples} samples in each acquisition "
+                f"({', '.join(self._timing.evidence)}), but the header has no echo_spacing. For a Pulseq scan, give "
+                f"--seq. Otherwise set echo_spacing_ms{hint}.",
+                setting="echo_spacing_ms",
+            )
+        spacing_ms = self._spacing_s * 1e3
+        if self._settings.echo_spacing_ms is None and not _LINE_SPACING_MS[0] <= spacing_ms <= _LINE_SPACING_MS[1]:
+            raise InputError(
+                f"This EPI has lines of {samples} samples and an echo_spacing of {spacing_ms:g}, which cannot be in "
+                "ms. Set echo_spacing_ms.",
+                setting="echo_spacing_ms",
+            )
+
+    def _trains_of_pieces(self) -> list[Train]:
+        acquisitions, timing = self._acquisitions, self._timing
+        if length := self._settings.echo_train_length:
+            timing.evidence.append("the setting echo_train_length")
+            return _cut(acquisitions, np.arange(1, len(acquisitions)) % length == 0)
+        ordered = sorted(acquisitions, key=_place)
+        shots = [list(shot) for _, shot in itertools.groupby(ordered, _shot)]
+        if len(shots) < len(ordered):
+            timing.evidence.append("they differ only in their segment")
+            self._doubt_gaps(max(shots, key=len))
+            return self._by_segment(shots)
+        paths = None if self._settings.trajectory == "cartesian" else self._evidence.paths
+        if paths is None or np.mean(paths.gaps >= 0) < 0.5:
+            return [{0: acquisition} for acquisition in ordered]
+        timing.evidence.append("traj runs on from one to the next")
+        if self._spacing_s is None and np.nanmedian(paths.gaps) > 0.5:
+            raise InputError(
+                "The traj runs on from one acquisition to the next, but with a gap whose length the header does not "
+                "give. Set echo_spacing_ms to the time from the start of one to the next, or give --seq.",
+                setting="echo_spacing_ms",
+            )
+        return _cut(acquisitions, np.isnan(paths.gaps))
+
+    def _doubt_gaps(self, pieces: list[Acquisition]) -> None:
+        paths = Evidence(pieces, self._header, self._frame.encoding, self._settings).paths
+        if paths and self._spacing_s is None and not np.mean(paths.gaps <= 0.5) >= 0.5 and not paths.meet:
+            self._timing.doubt = (
+                "The traj jumps from one segment to the next, yet they were timed as one readout without gaps. Set "
+                "echo_spacing_ms if there are gaps, or piece_counter=off if each segment has its own excitation."
+            )
+
+    def _by_segment(self, shots: list[list[Acquisition]]) -> list[Train]:
+        # A shot that starts at a later segment has lost a piece, unless all are as long: then the counter runs on.
+        runs_on = len({len(shot) for shot in shots}) == 1
+        lowest = min(shot[0].head.idx.segment for shot in shots)
+        firsts = [shot[0].head.idx.segment if runs_on else lowest for shot in shots]
+        trains = [
+            {piece.head.idx.segment - first: piece for piece in shot} for shot, first in zip(shots, firsts, strict=True)
+        ]
+        if not self._spacing_s and any(max(train) >= len(train) for train in trains):
+            raise ImageError(
+                "A readout lacks one of its segments, so the times of the later ones are unknown. Set echo_spacing_ms."
+            )
+        return trains
+
+    def _timed(self, train: Train) -> list[Piece]:
+        pieces, end_s = [], 0.0
+        for place, acquisition in train.items():
+            piece = self._piece(acquisition, place * self._spacing_s if self._spacing_s else end_s)
+            if piece.start_s < end_s - piece.dwell_s:
+                raise InputError(
+                    f"The pieces of a readout, at {piece.dwell_s * 1e6:g} µs a sample, are longer than their spacing "
+                    f"of {(self._spacing_s or 0) * 1e3:g} ms. Set dwell_us, or echo_spacing_ms, for which 0 leaves no "
+                    "gaps."
+                )
+            pieces.append(piece)
+            end_s = piece.start_s + acquisition.head.number_of_samples * piece.dwell_s
+        return pieces
+
+    def _piece(self, acquisition: Acquisition, start_s: float) -> Piece:
+        stated_us = acquisition.head.sample_time_us or self._frame.encoding.description.number("dwellTime") or 0.0
+        if not (self._settings.dwell_us or _DWELL_US[0] <= stated_us <= _DWELL_US[1]):
+            raise InputError(
+                f"The readouts have a sample_time_us of {stated_us:g}. Set dwell_us, in µs.", setting="dwell_us"
+            )
+        if acquisition.kept.start >= acquisition.kept.stop:
+            raise ImageError("discard_pre and discard_post leave none of its samples. Convert the raw data again.")
+        return Piece(acquisition, float(start_s), (self._settings.dwell_us or stated_us) * 1e-6)
+
+
+def _shot(acquisition: Acquisition) -> tuple[int, ...]:
+    idx = acquisition.head.idx
+    return tuple(getattr(idx, name) for name in SHOT_COUNTERS)
+
+
+def _place(acquisition: Acquisition) -> tuple[int, ...]:
+    return *_shot(acquisition), acquisition.head.idx.segment
+
+
+def _cut(acquisitions: Sequence[Acquisition], ends: np.ndarray) -> list[Train]:
+    """`ends` (acquisitions − 1,) says after which of them a train ends."""
+    bounds = [0, *(np.flatnonzero(ends) + 1), len(acquisitions)]
+    return [dict(enumerate(acquisitions[start:stop])) for start, stop in itertools.pairwise(bounds)]
+
+
+def _in_words(count: int, noun: str) -> str:
+    return "each acquisition has its own" if count == 1 else f"{count} {noun}s share one"
