@@ -4,17 +4,18 @@ import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from xml.etree.ElementTree import Element, SubElement, tostring
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from gadgets.camera.pairing import pair
 from gadgets.camera.skope import CameraScan, WaveformParameters
 from gadgets.camera.survey import Survey, renumbered
-from gadgets.mrd.header import Header, WaveformEntry, parse_header
+from gadgets.mrd.editing import add_element, add_parameters, edited
+from gadgets.mrd.header import Header, WaveformEntry
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import FIRST_CUSTOM_WAVEFORM_ID, Acquisition, Message, Waveform
-from gadgets.mrd.xml import as_utf8, parse_xml
+from gadgets.mrd.sequence_facts import TRIGGER_TO_ADC
 from gadgets.settings import Settings
 from gadgets.stages.gather.recordings import FIELD_WAVEFORMS, field_entry
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, is_sync_shot
@@ -25,10 +26,9 @@ from nfsense_core.fields.timing import samples_until
 
 log = logging.getLogger(__name__)
 
-_TRIGGER_DELAYS_S = {"triggerToAcquisitionDelay": 1e-3, "TriggerToScannerAcqDelay": 1.0}  # Skope's, and Pulseq's
+_TRIGGER_DELAYS_S = {"triggerToAcquisitionDelay": 1e-3, TRIGGER_TO_ADC: 1.0}  # Skope's, and Pulseq's
 _MOST_SAMPLES = 2**16 - 1  # of one waveform
 _SPARE_S = 1e-3  # kept past a readout's end, for a delay that is set or found further down the chain
-_KINDS = {int: "Long", float: "Double", str: "String"}  # in the schema's order
 
 
 class Merger:
@@ -115,8 +115,8 @@ def _first_sample_s(camera: CameraScan, header: Header, settings: Settings) -> f
     if entry and (first_sample_us := entry.parameters.number("firstSample_us")) is not None:
         return first_sample_us * 1e-6
     raise InputError(
-        "The header does not say how long after the camera's trigger a readout starts. Set trigger_to_adc_us (Pulseq "
-        "files give it in seconds as TriggerToScannerAcqDelay), and delay_us=auto to refine it."
+        "The header does not say how long after the camera's trigger a readout starts. Give the Pulseq file with "
+        "--seq, or set trigger_to_adc_us, and delay_us=auto to refine it."
     )
 
 
@@ -154,23 +154,12 @@ def _shift_is_in_data(header: Header, found: Survey, settings: Settings) -> bool
 
 def _described(header: Header, name: str, parameters: WaveformParameters) -> Header:
     """The header with this field waveform in place of any other."""
-    root = parse_xml(header.raw, "the header")
-    assert root is not None
-    for old in root.findall("waveformInformation"):
-        if (old.findtext("waveformName") or "").strip() in FIELD_WAVEFORMS:
-            root.remove(old)
-    entry = _element(root, "waveformInformation", waveformName=name, waveformType="other")
-    listed = SubElement(entry, "userParameters")
-    for kind, tag in _KINDS.items():
-        for key, value in parameters.items():
-            if isinstance(value, kind):
-                _element(listed, f"userParameter{tag}", name=key, value=str(value))
-    root.set("xmlns", "http://www.ismrm.org/ISMRMRD")
-    return parse_header(as_utf8(tostring(root)))
 
+    def describe(root: Element) -> None:
+        for old in root.findall("waveformInformation"):
+            if (old.findtext("waveformName") or "").strip() in FIELD_WAVEFORMS:
+                root.remove(old)
+        entry = add_element(root, "waveformInformation", waveformName=name, waveformType="other")
+        add_parameters(add_element(entry, "userParameters"), parameters)
 
-def _element(parent: Element, tag: str, **texts: str) -> Element:
-    element = SubElement(parent, tag)
-    for name, text in texts.items():
-        SubElement(element, name).text = text
-    return element
+    return edited(header, describe)

@@ -4,9 +4,8 @@ from pathlib import Path
 
 import click
 
-from gadgets.cli.camera import with_camera
 from gadgets.cli.console import printable
-from gadgets.cli.options import FILE, CommandWithSettings, with_settings
+from gadgets.cli.options import FILE, CommandWithSettings, with_camera, with_seq, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.inspection import Facts, inspect_file
 from gadgets.settings import Settings
@@ -14,12 +13,13 @@ from gadgets.settings import Settings
 
 @click.command("inspect", cls=CommandWithSettings)
 @click.argument("file", type=FILE)
+@with_seq
 @with_camera
 @with_settings
-def command(file: Path, camera: Path | None, settings: Settings) -> None:
+def command(file: Path, seq: Path | None, camera: Path | None, settings: Settings) -> None:
     """Tell what a file holds, how it will be read, and what is missing."""
     with Progress() as progress:
-        found = inspect_file(file, settings, progress, camera)
+        found = inspect_file(file, settings, progress, camera, seq)
     _section("Holds", found.holds)
     _section("Read as", found.read_as)
     _section("Missing or wrong", [("-", obstacle) for obstacle in found.obstacles])

@@ -3,6 +3,7 @@
 import functools
 import logging
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import click
 
 from gadgets.cli.console import set_level
 from gadgets.hosts.blas import blas_limits
+from gadgets.hosts.replay import Inputs
 from gadgets.mrd import limits
 from gadgets.mrd.files import open_input
 from gadgets.settings import GROUPS, Settings
@@ -54,16 +56,35 @@ def with_settings(command: Command) -> Command:
     return wrapped
 
 
-def with_maps(command: Command) -> Command:
-    """Add --prescan and --maps."""
+with_camera = click.option(
+    "--camera",
+    type=FILE,
+    metavar="PATH",
+    help="A Skope scan to take the field terms from: a file of it, or its folder.",
+)
+with_seq = click.option(
+    "--seq", type=FILE, metavar="FILE.seq", help="The Pulseq sequence, which gives the trajectory and the timing."
+)
 
-    @click.option("--prescan", type=FILE, metavar="FILE", help="The multi-echo prescan to calibrate from.")
+
+def with_inputs(command: Command) -> Command:
+    """Add SCAN and the options that name the other files, and hand the command their `inputs`."""
+
+    @click.argument("scan", type=FILE)
+    @click.option("--prescan", type=FILE, metavar="FILE", help="The gradient-echo prescan to calibrate from.")
     @click.option("--maps", type=FILE, metavar="FILE", help="A file from `nfsense calibrate`, or an .npz of maps.")
+    @click.option("--b0", type=FILE, metavar="FILE.nii", help="A B0 map in Hz, which replaces that of the maps.")
+    @with_seq
+    @click.option("--prescan-seq", type=FILE, metavar="FILE.seq", help="The Pulseq sequence of the prescan.")
+    @with_camera
     @functools.wraps(command)
-    def wrapped(prescan: Path | None, maps: Path | None, **others: Any) -> Any:
-        if prescan and maps:
+    def wrapped(**arguments: Any) -> Any:
+        inputs = Inputs(**{field.name: arguments.pop(field.name) for field in fields(Inputs)})
+        if inputs.prescan and inputs.maps:
             raise click.UsageError("Give --prescan or --maps, not both.")
-        return command(prescan=prescan, maps=maps, **others)
+        if inputs.prescan_seq and not inputs.prescan:
+            raise click.UsageError("--prescan-seq goes with --prescan. The scan's own sequence is --seq.")
+        return command(inputs=inputs, **arguments)
 
     return wrapped
 

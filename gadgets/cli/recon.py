@@ -1,18 +1,17 @@
 """`nfsense recon`"""
 
 import logging
+from dataclasses import astuple
 from pathlib import Path
 
 import click
 
 from gadgets.calibration import Calibration
-from gadgets.cli.camera import with_camera
-from gadgets.cli.options import FILE, CommandWithSettings, with_maps, with_settings
+from gadgets.cli.options import FILE, CommandWithSettings, with_inputs, with_settings
 from gadgets.cli.outputs import camera_files, files_read, with_report
 from gadgets.cli.progress import Progress
 from gadgets.cli.scheduler import with_solvers
-from gadgets.hosts.monitored import open_scan
-from gadgets.hosts.replay import Outcome, replay, with_late_readouts, with_named_maps
+from gadgets.hosts.replay import Inputs, Outcome, replay, with_late_readouts
 from gadgets.output import open_output
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
@@ -25,37 +24,26 @@ log = logging.getLogger(__name__)
 
 
 @click.command("recon", cls=CommandWithSettings)
-@click.argument("scan", type=FILE)
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The images: .h5, .nii or .nii.gz.")
-@with_maps
-@with_camera
+@with_inputs
 @with_report
 @with_settings
 @with_solvers
-def command(
-    scan: Path,
-    output: Path,
-    prescan: Path | None,
-    maps: Path | None,
-    camera: Path | None,
-    report: Path | None,
-    settings: Settings,
-    solvers: Solvers,
-) -> None:
+def command(inputs: Inputs, output: Path, report: Path | None, settings: Settings, solvers: Solvers) -> None:
     """Reconstruct a scan."""
-    inputs = files_read(settings, scan, prescan, maps, *camera_files(camera))
+    read = files_read(settings, *astuple(inputs), *camera_files(inputs.camera))
 
     def run(settings: Settings) -> Outcome:
         # The images are in place before the report is drawn, so they survive a report that cannot be written.
         with (
             Progress() as progress,
-            open_report(report, progress, settings, inputs, output) as record,
-            open_scan(scan, camera, settings) as raw,
-            open_output(output, raw.header, settings, inputs) as add,
+            open_report(report, progress, settings, read, output) as record,
+            inputs.open_scan(settings) as raw,
+            open_output(output, raw.header, settings, read) as add,
         ):
             progress.images = expected_images(raw.header)
-            site = with_named_maps(Site(observer=record or progress, solvers=solvers), prescan, maps, settings)
-            if record and maps and isinstance(site.maps, Calibration):
+            site = inputs.with_maps(Site(observer=record or progress, solvers=solvers), settings)
+            if record and inputs.maps and isinstance(site.maps, Calibration):
                 record.describe(site.maps)
             outcome = replay(raw, settings, site, add)
             for failure in outcome.failures:
@@ -65,7 +53,7 @@ def command(
                 record.header, record.failures = raw.header, outcome.failures
         return outcome
 
-    _raise_failures(with_late_readouts(run, settings, scan, prescan))
+    _raise_failures(with_late_readouts(run, settings, inputs.scan, inputs.prescan))
 
 
 def _raise_failures(outcome: Outcome) -> None:
@@ -73,4 +61,5 @@ def _raise_failures(outcome: Outcome) -> None:
         *others, last = outcome.failures
         for failure in others:
             log.error("%s", failure)
-        raise InputError(f"{len(outcome.failures)} image(s) failed, and the others were written. {last}")
+        written = "all" if all(failure.is_written for failure in outcome.failures) else "the others"
+        raise InputError(f"{len(outcome.failures)} image(s) failed, and {written} were written. {last}")

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import click
 
-from gadgets.cli.camera import with_camera
-from gadgets.cli.options import FILE, assigned, read_config, split_assignments
+from gadgets.cli.options import FILE, assigned, read_config, split_assignments, with_camera, with_seq
 from gadgets.hosts.client import Answer, send
-from gadgets.hosts.monitored import open_scan
+from gadgets.hosts.replay import open_scan
 from gadgets.mrd.files import RawFile
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag
@@ -36,6 +35,7 @@ class _NoImagesError(Exception):
 @click.option("--port", type=click.IntRange(1, 65535), default=9002, show_default=True, help="The server's port.")
 @click.option("--config", default=DEFAULT_CONFIG, show_default=True, metavar="NAME|FILE", help="A Gadgetron chain.")
 @click.option("--set", "assignments", metavar="KEY=VALUE", multiple=True, help="A setting; it overrides --config.")
+@with_seq
 @with_camera
 def command(
     file: Path,
@@ -44,13 +44,14 @@ def command(
     port: int,
     config: str,
     assignments: tuple[str, ...],
+    seq: Path | None,
     camera: Path | None,
 ) -> None:
     """Send a prescan or a scan to `nfsense serve` or Gadgetron, and write the images that come back."""
     settings = assigned(_settings_of(config), assignments)
     with suppress(_NoImagesError), ExitStack() as stack:
-        raw = stack.enter_context(open_scan(file, camera, settings))
-        inputs = [path for path in (file, camera) if path]
+        raw = stack.enter_context(open_scan(file, camera, settings, seq))
+        inputs = [path for path in (file, camera, seq) if path]
         add = stack.enter_context(open_output(output, raw.header, inputs=inputs)) if output else _refuse_image
         stream = _Stream(raw, _config_message(config, assignments), settings)
         answer = send(host, port, stream, add)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,17 +13,19 @@ from gadgets.calibration import Calibration
 from gadgets.camera.names import is_camera_path
 from gadgets.camera.skope import open_camera
 from gadgets.camera.summary import camera_facts
-from gadgets.hosts.monitored import open_scan
-from gadgets.hosts.replay import calibrate_file, is_maps_file, open_data, read_maps, with_late_readouts
+from gadgets.hosts.replay import calibrate_file, is_maps_file, open_scan, read_maps, with_late_readouts
+from gadgets.mrd.files import RawFile
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.stages.calibrate import NO_DATA, imaging_data, is_calibration_line, is_imaging
 from gadgets.stages.failure import Failure
 from gadgets.stages.gather import Gathered, gather
+from gadgets.stages.gather.recordings import field_entry
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.phase_sign import phase_sign
 from gadgets.stages.positions import in_patient_frame, is_camera_export, is_sync_shot
+from gadgets.stages.reading.nominal import NO_TRAJECTORY, lacks_promised_traj
 from gadgets.stages.site import Observer
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import Encoded, attach_terms
@@ -46,7 +49,9 @@ class Inspection:
             self.obstacles.append(str(error))
 
 
-def inspect_file(path: Path, settings: Settings, observer: Observer, camera: Path | None = None) -> Inspection:
+def inspect_file(
+    path: Path, settings: Settings, observer: Observer, camera: Path | None = None, seq: Path | None = None
+) -> Inspection:
     found = Inspection()
     if is_camera_path(path):
         found.holds = camera_facts(open_camera(path))
@@ -61,14 +66,21 @@ def inspect_file(path: Path, settings: Settings, observer: Observer, camera: Pat
             found.holds.append(("Slice, phase, read", " x ".join(map(str, maps.mask.shape))))
         found.verdict = "Give it to `nfsense recon` with --maps."
         return found
-    with open_data(path, settings) as file:
+    with open_scan(path, None, settings, seq) as file:
         census = _Census(file.header, settings, file.messages)
         found.holds = [("Format", file.format), *_header_facts(file.header), *census.facts()]
         found.holds += [(name, f"{count} image(s)") for name, count in file.image_counts.items()]
     if census.calibration_lines:
-        found.attempt(lambda: found.read_as.extend(_calibration_facts(calibrate_file(path, settings, observer))))
+        found.attempt(lambda: found.read_as.extend(_calibration_facts(calibrate_file(path, settings, observer, seq))))
     if census.imaging:
-        read = partial(_read_scan, path, camera, census.imaging.most_common(1)[0][0], found, len(found.read_as))
+        found.obstacles += [NO_TRAJECTORY] * (census.lacks_traj and not camera and not field_entry(file.header))
+        read = partial(
+            _read_scan,
+            partial(open_scan, path, camera, seq=seq),
+            census.imaging.most_common(1)[0][0],
+            found,
+            len(found.read_as),
+        )
         found.attempt(lambda: with_late_readouts(read, settings, path))
     elif not census.calibration_lines:
         found.obstacles.append(NO_DATA)
@@ -81,6 +93,7 @@ class _Census:
     def __init__(self, header: Header, settings: Settings, messages: Iterable[Message]) -> None:
         self._header, self._settings = header, settings
         self.calibration_lines = 0
+        self.lacks_traj = False  # the chain stops at the first obstacle it meets, so the plainest is looked for apart
         self.imaging: Counter[int] = Counter()  # by channel count
         self._kinds: dict[str, Counter[str]] = {}
         for message in messages:
@@ -110,13 +123,21 @@ class _Census:
                 return "Calibration lines", shape
             if is_imaging(self._header, message, self._settings):
                 self.imaging[head.active_channels] += 1
+                encoding = self._header.encoding(head.encoding_space_ref)
+                self.lacks_traj |= not head.trajectory_dimensions and lacks_promised_traj(encoding, self._settings)
                 return "Imaging data", f"{shape}, {head.trajectory_dimensions} traj columns"
         return "Other acquisitions", shape
 
 
-def _read_scan(path: Path, camera: Path | None, coils: int, found: Inspection, known: int, settings: Settings) -> None:
+def _read_scan(
+    opened: Callable[[Settings], AbstractContextManager[RawFile]],
+    coils: int,
+    found: Inspection,
+    known: int,
+    settings: Settings,
+) -> None:
     del found.read_as[known:]  # what an earlier start has added
-    with open_scan(path, camera, settings) as file:
+    with opened(settings) as file:
         header, source = file.header, term_source(file.header, settings)
         sign = phase_sign(header, settings)
         is_guess = not (settings.phase_sign or header.declared_phase_sign or header.vendor)
@@ -150,7 +171,11 @@ def _verdict(census: _Census, found: Inspection) -> str:
         return "No maps can be made." if census.calibration_lines and not census.imaging else "No image can be made."
     if not census.imaging:
         return "A prescan: give it to `nfsense recon` with --prescan, or to `nfsense calibrate`."
-    return "A scan with its own calibration." if census.calibration_lines else "A scan: it needs --prescan or --maps."
+    return (
+        "A scan with its own calibration."
+        if census.calibration_lines
+        else "A scan: it needs --prescan, --maps or self_calibrate=true."
+    )
 
 
 def _header_facts(header: Header) -> Facts:

@@ -2,25 +2,38 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
 from gadgets.calibration import Calibration, is_calibration_file, load_calibration
+from gadgets.calibration.b0_map import load_b0_map
 from gadgets.calibration.foreign import ForeignMaps, load_foreign_maps
+from gadgets.camera.merge import Merger
+from gadgets.camera.skope import CameraScan, open_camera
+from gadgets.camera.survey import survey
 from gadgets.mrd.files import RawFile, open_input, open_raw
+from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
+from gadgets.mrd.messages import Acquisition
+from gadgets.sequence.events import read_sequence
+from gadgets.sequence.merge import SequenceMerger
 from gadgets.settings import Settings
+from gadgets.settings.camera import CameraSettings
+from gadgets.settings.declaration import declarations
+from gadgets.settings.online import OnlineSettings
 from gadgets.stages.chain import run_calibration, run_chain
 from gadgets.stages.failure import Failure
 from gadgets.stages.reading.pieces import LateReadoutError
 from gadgets.stages.site import Observer, Site
+from gadgets.stages.unused import warn_of_unused
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _ZIP_MAGIC = b"PK"
+_SCAN_NUMBER = "Trajectory scan ID"
 Result = TypeVar("Result")
 
 
@@ -51,18 +64,81 @@ def open_data(path: Path, settings: Settings) -> Iterator[RawFile]:
         yield file
 
 
-def calibrate_file(path: Path, settings: Settings, observer: Observer) -> Calibration:
-    with open_data(path, settings) as prescan:
+@contextmanager
+def open_scan(
+    path: Path, camera: Path | None, settings: Settings, seq: Path | None = None, role: str | None = None
+) -> Iterator[RawFile]:
+    """Like `open_data`, with what a Pulseq file says of the data and a camera's recordings written into the stream.
+
+    `role` says what to take the sequence for, where the settings do not.
+    """
+    if (camera or seq) and path.exists() and not (path.is_file() or path.is_dir()):
+        option = "--camera" if camera else "--seq"
+        raise InputError(f"With {option} the scan is read twice, which {path} does not allow. Save it to a file.")
+    mergers: list[SequenceMerger | Merger] = []
+
+    @contextmanager
+    def merged() -> Iterator[RawFile]:
+        with open_data(path, settings) as raw:
+            for merger in mergers:
+                raw = replace(raw, header=merger.header, messages=merger.messages(raw.messages))
+            yield raw
+
+    if seq:
+        with merged() as raw:
+            sequence = read_sequence(seq)
+            heads = [message.head for message in raw.messages if isinstance(message, Acquisition)]
+        mergers.append(SequenceMerger(sequence, raw.header, heads, role or settings.role))
+    if camera:
+        with merged() as raw:
+            merger = Merger(
+                _camera_of(raw.header, camera), raw.header, survey(raw.messages, raw.header, settings), settings
+            )
+        mergers.append(merger)
+    with merged() as raw:
+        yield raw
+
+
+def _camera_of(header: Header, path: Path) -> CameraScan:
+    number = next(filter(None, (encoding.description.integer(_SCAN_NUMBER) for encoding in header.encodings)), None)
+    camera = open_camera(path, number)
+    given = camera.description.text("scanDef.scanNr")
+    if number and given and given != str(number):
+        log.warning("The header names the camera's scan %d, but %s is scan %s.", number, path, given)
+    return camera
+
+
+def calibrate_file(path: Path, settings: Settings, observer: Observer, seq: Path | None = None) -> Calibration:
+    with open_scan(path, None, settings, seq, "calibration") as prescan:
         try:
             return run_calibration(prescan.header, prescan.messages, settings, Site(observer=observer))
         except InputError as error:
             raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
-def with_named_maps(site: Site, prescan: Path | None, maps: Path | None, settings: Settings) -> Site:
-    if prescan is not None:
-        return replace(site, maps=calibrate_file(prescan, settings, site.observer))
-    return site if maps is None else replace(site, maps=read_maps(maps, settings), are_maps_finished=True)
+@dataclass(frozen=True)
+class Inputs:
+    """The files of one reconstruction."""
+
+    scan: Path
+    seq: Path | None = None
+    camera: Path | None = None
+    prescan: Path | None = None
+    prescan_seq: Path | None = None
+    maps: Path | None = None
+    b0: Path | None = None
+
+    def open_scan(self, settings: Settings) -> AbstractContextManager[RawFile]:
+        unused = {"there is no --camera": declarations(CameraSettings)} if self.camera is None else {}
+        warn_of_unused(settings, unused | {"it concerns only the server and the gadget": declarations(OnlineSettings)})
+        return open_scan(self.scan, self.camera, settings, self.seq, "scan")
+
+    def with_maps(self, site: Site, settings: Settings) -> Site:
+        if self.b0:
+            site = replace(site, b0_map=load_b0_map(self.b0, settings.resources.memory_bytes))
+        if self.prescan:
+            return replace(site, maps=calibrate_file(self.prescan, settings, site.observer, self.prescan_seq))
+        return replace(site, maps=read_maps(self.maps, settings), are_maps_finished=True) if self.maps else site
 
 
 def with_late_readouts(run: Callable[[Settings], Result], settings: Settings, *sources: Path | None) -> Result:

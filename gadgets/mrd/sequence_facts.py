@@ -5,6 +5,8 @@ from gadgets.mrd.header import Encoding
 # Strings of the trajectoryDescription.
 TRAJ_UNIT = "trajUnit"  # as the setting traj_unit takes it
 START_TIMES = "startTimes"  # `user_float`: each acquisition states when it began
+# A number of it.
+TRIGGER_TO_ADC = "TriggerToScannerAcqDelay"  # s, from a field camera's trigger to a readout's first sample
 
 START_US = 7  # the place in `user_float` of the time from the excitation to the first stored sample, in µs
 

@@ -15,7 +15,7 @@ from gadgets.stages.task import Solved, Task
 from gadgets.stages.trials import TrialImage, silence
 from nfsense_core.diagnosis.centre import Centre
 from nfsense_core.diagnosis.delay import phase_rate
-from nfsense_core.diagnosis.fits import TRIAL, misfit
+from nfsense_core.diagnosis.fits import TRIAL, TRIAL_CELLS, misfit
 from nfsense_core.diagnosis.noise_share import unexplained
 from nfsense_core.errors import InputError
 
@@ -27,7 +27,6 @@ _SUSPECT_FIT = 0.01
 # A hypothesis must lower the squared residual by this fraction of it, and by this of what lies above the noise.
 _OF_RESIDUAL, _OF_EXCESS = 0.1, 0.3
 _NUDGE_RAD = 0.3  # RMS; the step by which a delay or a frequency is tried
-_TRIAL_CELLS = 24
 _CHECK = "Run `nfsense check` on this scan"
 
 
@@ -96,7 +95,7 @@ class ResidualCheck:
         else:
             rows = task.rows_covered((task.delay_s, task.delay_s))
         shots = task.shots()
-        centre = Centre.of([shots], task.maps, cells=_TRIAL_CELLS if excess >= _SUSPECT_FIT else None)
+        centre = Centre.of([shots], task.maps, cells=TRIAL_CELLS if excess >= _SUSPECT_FIT else None)
 
         def cost(trial: Task) -> float:
             return misfit(centre.shots(trial.shots()), centre.coarse(trial.maps), TRIAL, self._settings.resources)

@@ -18,12 +18,11 @@ from gadgets.stages.task import Task
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import Encoded, attach_terms
 from nfsense_core.diagnosis.centre import Centre
-from nfsense_core.diagnosis.fits import centre_misfit
+from nfsense_core.diagnosis.fits import TRIAL, TRIAL_CELLS, misfit
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
 
-_UNIT_ITERATIONS = 15
 _CLEAR = 1.5  # times the least squared residual, which every other unit must leave
 _is_trial: ContextVar[bool] = ContextVar("is_trial", default=False)
 
@@ -78,8 +77,8 @@ class TrialImage:
             return None
         if not tasks[0].has_signal():
             return None
-        centre = Centre.of(variants, tasks[0].maps)
-        costs = [centre_misfit(centre, shots, settings.resources, _UNIT_ITERATIONS) for shots in variants]
+        centre = Centre.of(variants, tasks[0].maps, cells=TRIAL_CELLS)
+        costs = [misfit(centre.shots(shots), centre.maps, TRIAL, settings.resources) for shots in variants]
         (least, unit), (next_least, _), *_ = sorted(zip(costs, units, strict=True))
         return unit if next_least > _CLEAR * least else None
 

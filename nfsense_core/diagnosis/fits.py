@@ -7,6 +7,7 @@ from nfsense_core.shots import Shots
 from nfsense_core.solve.sense import SolverOptions, solve
 
 TRIAL = SolverOptions(iterations=10, kspace_filter=False)
+TRIAL_CELLS = 24  # how far into k-space a trial reaches, in steps of 1/FOV
 
 
 def misfit(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> float:

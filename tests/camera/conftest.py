@@ -1,6 +1,6 @@
 import pytest
 
-from gadgets.hosts.monitored import open_scan
+from gadgets.hosts.replay import open_scan
 from gadgets.simulation import Stream
 from tests.support import settings_of, stream_bytes
 

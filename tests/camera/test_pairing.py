@@ -4,7 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from gadgets.hosts.monitored import open_scan
+from gadgets.hosts.replay import open_scan
 from gadgets.mrd.library import ismrmrd
 from gadgets.simulation import Stream
 from nfsense_core.errors import InputError

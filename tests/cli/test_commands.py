@@ -115,7 +115,11 @@ BAD = {
     "cut stream": (lambda f: cut(f, "scan.h5", stream_bytes(EXAM.scan())), RECON, "cut short"),
     "cut prescan": (lambda f: cut(f, "prescan.h5", stream_bytes(EXAM.prescan())), RECON, "cut short"),
     "header": (lambda _: with_header(EXAM.scan(), "<y>28", "<y>many").write("scan.h5"), RECON, "not a number"),
-    "no terms": (lambda _: with_header(EXAM.scan(), "field_terms", "ecg").write("scan.h5"), RECON, "no field terms"),
+    "no terms": (
+        lambda _: with_header(EXAM.scan(), "field_terms", "ecg").write("scan.h5"),
+        RECON,
+        "No trajectory found",
+    ),
     "prescan as scan": (None, ("recon", "prescan.h5", *RECON[2:]), "taken for a prescan"),
     "scan as prescan": (None, (*RECON[:3], "scan.h5", *RECON[4:]), "Cartesian"),
     "no maps": (None, ("recon", "scan.h5", "-o", "out.h5"), "--prescan or --maps"),

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 NO_TRAJECTORY = (
     "No trajectory found: the acquisitions have no traj, and the header lists no field waveform. Give the Pulseq file "
-    "with --seq or the camera's files with --camera, or set trajectory=cartesian for plain Cartesian lines."
+    "with --seq or the camera's files with --camera, or set trajectory=cartesian or epi to take k from the counters."
 )
 LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
 _STATED_CENTRES = {LINE: 5, PARTITION: 6}  # where in `idx.user` the Siemens converter puts them
@@ -68,6 +68,11 @@ class Trapezoid:
         return samples * (self.area_s(start_s + (np.arange(samples) + 0.5) * dwell_s) - first) / (last - first) - 0.5
 
 
+def lacks_promised_traj(encoding: Encoding, settings: Settings) -> bool:
+    """For acquisitions without `traj`. The nominal trajectory does not stand in for measured terms unless asked to."""
+    return "kBasisMask" in encoding.description.texts and settings.trajectory is None
+
+
 def centre_of(counter: str, encoding: Encoding, acquisitions: Sequence[Acquisition]) -> int:
     """The number of the line or partition at k = 0: as it is stated, or else the strongest."""
     numbers = np.array([getattr(acquisition.head.idx, counter) for acquisition in acquisitions])
@@ -86,7 +91,7 @@ class NominalLines:
 
     def __init__(self, frame: Frame, lines: Sequence[Acquisition], settings: Settings, *, is_epi: bool) -> None:
         encoding = frame.encoding
-        if not (is_epi or encoding.trajectory == "cartesian"):
+        if not (is_epi or encoding.trajectory == "cartesian") or lacks_promised_traj(encoding, settings):
             raise InputError(NO_TRAJECTORY)
         if settings.trajectory is None:
             _require_cartesian(encoding, lines)

@@ -21,6 +21,7 @@ _ONE_LINE = 1.5  # echo spacings, or samples per voxel: less than this cannot ho
 # A header's value outside these has another unit. Settings are trusted further.
 _DWELL_US = (0.05, 500.0)
 _LINE_SPACING_MS = (0.02, 50.0)
+_ROUNDING_S = 5e-8
 
 Train = dict[int, Acquisition]  # by their place in it
 
@@ -89,13 +90,20 @@ class Trains:
             raise ImageError("The times in its acquisitions' user_float do not rise. Send the scan again with --seq.")
         earliest_s = min(starts[0] for starts in starts_s)
         readouts = [
-            Readout([self._piece(*pair) for pair in zip(shot, np.subtract(starts, starts[0]), strict=True)], late_s)
+            Readout(self._at(shot, np.subtract(starts, starts[0])), starts[0] - earliest_s)
             for shot, starts in zip(shots, starts_s, strict=True)
-            for late_s in [starts[0] - earliest_s]
         ]
         longest = max(map(len, shots))
         times = f"{readouts[0].pieces[0].dwell_s * 1e6:g} µs a sample; each acquisition states when it began"
         return Timing(readouts, _in_words(longest, "acquisition"), ["the sequence file"], times, longest > 1)
+
+    def _at(self, shot: list[Acquisition], starts_s: np.ndarray) -> list[Piece]:
+        """Times are stated in float32, so pieces that nearly abut are taken to."""
+        pieces, end_s = [], 0.0
+        for acquisition, start_s in zip(shot, starts_s, strict=True):
+            pieces.append(self._piece(acquisition, end_s if abs(start_s - end_s) < _ROUNDING_S else start_s))
+            end_s = pieces[-1].start_s + acquisition.head.number_of_samples * pieces[-1].dwell_s
+        return pieces
 
     def _signs_of_lines(self, has_recordings: bool) -> list[str]:
         """Why the acquisitions are the lines of echo trains; nothing if they are not."""

@@ -1,0 +1,1 @@
+"""Pulseq files: what a sequence says of its data, written into the stream."""

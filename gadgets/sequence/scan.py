@@ -1,0 +1,141 @@
+"""A scan's ADCs, sorted into readouts and images: by their labels, or else by their slice and their k."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from gadgets.mrd.header import Encoding
+from gadgets.mrd.messages import Flag
+from gadgets.sequence.events import Adc, Sequence
+from gadgets.sequence.sorting import (
+    SERIES_LABELS,
+    Place,
+    Sorted,
+    fov_m,
+    labelled,
+    occurrences,
+    reference_flag,
+    same_paths,
+    slice_numbers,
+    space,
+    spanning,
+    thickness_m,
+)
+from nfsense_core.errors import InputError
+
+_FITS = (0.8, 1.15)  # the matrix that the trajectory reaches, over the header's
+_ENCODED_CELLS = 0.9  # k must span this much along an axis that is encoded
+_SHOTS_PER_COUNTER = 2**16
+
+
+def sort_scan(sequence: Sequence, adcs: list[Adc], navigators: list[Adc], stated: Encoding) -> Sorted:
+    fov = fov_m(sequence, stated)
+    readouts, contrasts = _readouts(adcs, fov)
+    firsts, zeros = [readout[0] for readout in readouts], np.zeros(len(readouts), int)
+    counters = {"slice": slice_numbers(firsts), "contrast": contrasts}
+    counters |= {name: zeros if (r := labelled(firsts, label)) is None else r for label, name in SERIES_LABELS.items()}
+    averages = zeros if (ranks := labelled(firsts, "AVG")) is None else ranks
+    is_reference = np.array([reference_flag(first.labels) == Flag.CALIBRATION for first in firsts])
+    paths = same_paths(np.array([_outline(readout) * fov for readout in readouts]).reshape(len(readouts), -1))
+    repeats = occurrences(zip(*counters.values(), averages, is_reference, paths, strict=True))
+    # Unlabelled, a sequence that plays every readout several times is a time series.
+    if np.ptp(np.bincount(repeats[~is_reference])) == 0:
+        counters["repetition"] = counters["repetition"] * (repeats.max() + 1) + repeats
+    images = list(zip(*counters.values(), strict=True))
+    shots = occurrences((*image, average) for image, average in zip(images, averages, strict=True))
+
+    axes, matrix = _axes_and_matrix(sequence, adcs, fov, stated)
+    fov = fov[axes]
+    if matrix[2] == 1:
+        fov[2] = thickness_m(sequence, fov[2], counters["slice"].max() + 1)
+    echo_times_s = [
+        _echo_time_s(itertools.compress(readouts, contrasts == echo)) for echo in range(contrasts.max() + 1)
+    ]
+    result = Sorted("other", space(matrix, fov), space(matrix, fov), spanning(counters), axes, echo_times_s)
+    lasts = {
+        image: readout[-1] for image, readout, aside in zip(images, readouts, is_reference, strict=True) if not aside
+    }
+    by_shot: dict[int | None, dict[str, int]] = {}
+    for number, readout in enumerate(readouts):
+        own = {name: int(values[number]) for name, values in (*counters.items(), ("average", averages))}
+        own["kspace_encode_step_2"], own["kspace_encode_step_1"] = divmod(int(shots[number]), _SHOTS_PER_COUNTER)
+        by_shot.setdefault(readout[0].shot, own)
+        for adc in readout:
+            is_last = adc is lasts.get(images[number])
+            result.places[adc] = Place(own, reference_flag(readout[0].labels) | Flag.LAST_IN_SLICE * is_last)
+    for adc in navigators:
+        if adc.shot in by_shot:
+            result.places[adc] = Place(by_shot[adc.shot], Flag.PHASE_CORRECTION)
+    return result
+
+
+def _readouts(adcs: list[Adc], fov: np.ndarray) -> tuple[list[list[Adc]], np.ndarray]:
+    """The ADCs of each echo of each shot, and the number of that echo."""
+    echoes = labelled(adcs, "ECO")
+    readouts, contrasts = [], []
+    for _, shot in itertools.groupby(enumerate(adcs), lambda pair: pair[1].shot):
+        numbers, own = zip(*shot, strict=True)
+        found = _repeated_runs(own, fov) if echoes is None else echoes[list(numbers)]
+        for echo in np.unique(found):
+            readouts.append(list(itertools.compress(own, found == echo)))
+            contrasts.append(echo)
+    return readouts, np.array(contrasts)
+
+
+def _repeated_runs(adcs: tuple[Adc, ...], fov: np.ndarray) -> np.ndarray:
+    """The echo (adcs,) of each. A shot that covers the same k several times, in either direction, has that many."""
+    if len(adcs) > 1:
+        outlines = np.array([adc.outline for adc in adcs]) * fov
+        # Whichever way it runs; to a cell along the line, since reversed lines may lie half a sample off.
+        middles, extents = outlines.mean(axis=1), np.ptp(outlines, axis=1)
+        slack = 0.1 + (extents > 1)
+        for run in (run for run in range(1, len(adcs) // 2 + 1) if len(adcs) % run == 0):
+            first, later = middles[:run], middles[run:].reshape(-1, run, 3)
+            if all(any((abs(order - first) < slack[:run]).all() for order in (echo, echo[::-1])) for echo in later):
+                return np.arange(len(adcs)) // run
+    return np.zeros(len(adcs), int)
+
+
+def _outline(readout: list[Adc]) -> np.ndarray:
+    """A few places (5, 3) that tell readouts apart."""
+    return np.vstack([readout[0].outline[[0, 3]], readout[len(readout) // 2].outline[4], readout[-1].outline[[-3, -1]]])
+
+
+def _axes_and_matrix(
+    sequence: Sequence, adcs: list[Adc], fov: np.ndarray, stated: Encoding
+) -> tuple[list[int], np.ndarray]:
+    extremes = {sampling: _extremes(adc) for sampling, adc in {adc.sampling: adc for adc in adcs}.items()}
+    cells = np.concatenate([adc.k_start + extremes[adc.sampling] for adc in adcs]) * fov
+    is_encoded = np.ptp(cells, axis=0) >= _ENCODED_CELLS
+    if is_encoded.sum() < 2:
+        raise InputError(
+            f"{sequence.path} encodes fewer than two axes, so it makes no image. Give the scan's .seq file."
+        )
+    outlines = np.concatenate([adc.outline for adc in adcs[:: 1 + len(adcs) // 997]])
+    spread = np.linalg.svd(outlines - outlines.mean(axis=0), compute_uv=False)
+    if is_encoded.all() and spread[2] < 1e-4 * spread[0]:
+        raise InputError(
+            f"{sequence.path} has an oblique slice within its own axes, which is not supported. Play it in the x-y "
+            "plane, and turn the slice at the scanner."
+        )
+    axes = sorted(range(3), key=lambda axis: not is_encoded[axis])
+    reach = np.abs(cells).max(axis=0)[axes]
+    partitions = round(max(2 * reach[2], np.ptp(cells[:, axes[2]]) + 1)) if is_encoded.all() else 1
+    matrix = np.array([*(2 * np.ceil(reach[:2] - 0.25)), partitions])
+    fractions = matrix / stated.recon.matrix
+    fits = ((fractions >= _FITS[0]) & (fractions <= _FITS[1])).all()
+    return axes, np.array(stated.recon.matrix) if fits else matrix
+
+
+def _extremes(adc: Adc) -> np.ndarray:
+    """The least and the greatest k (2, 3) that an ADC's block adds."""
+    k = adc.k() - adc.k_start
+    return np.array([k.min(axis=0), k.max(axis=0)])
+
+
+def _echo_time_s(readouts: Iterable[list[Adc]]) -> float:
+    """When k passes nearest to the centre. It is looked for in the first few hundred ADCs."""
+    adcs = list(itertools.islice(itertools.chain.from_iterable(readouts), 600))
+    nearest = min(adcs, key=lambda adc: round(float(np.linalg.norm(adc.outline, axis=1).min()), 3))
+    return nearest.since_s + int(np.linalg.norm(nearest.k(), axis=1).argmin()) * nearest.sampling.dwell_s
