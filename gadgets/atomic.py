@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and never in place of what cannot be made again."""
 
 import os
 import secrets
@@ -6,7 +6,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from gadgets.mrd.recognition import raw_data_in
 from nfsense_core.errors import InputError
+
+# A file with none of these is another program's, such as a vendor's raw data or a camera's recording.
+_OWN_ENDINGS = ("", ".h5", ".hdf5", ".hdf", ".mrd", ".cal", ".nii", ".gz", ".html", ".htm", ".png", ".xml")
+_OWN_STARTS = (b"\x89HDF", b"\x89nfsense")
 
 
 class Replacement:
@@ -18,6 +23,7 @@ class Replacement:
     def __init__(self, inputs: Iterable[Path] = ()) -> None:
         self._inputs = tuple(inputs)
         self._files: dict[Path, tuple[Path, Path]] = {}  # by the name given: the temporary, and the name past any link
+        self._unvouched: set[Path] = set()
 
     def __enter__(self) -> "Replacement":
         return self
@@ -27,12 +33,18 @@ class Replacement:
             with suppress(OSError):
                 temporary.unlink()
 
-    def reserve(self, path: Path, mode: int = 0o666) -> Path:
-        """The temporary file that will become `path`. It is made at once, so a bad path fails early."""
+    def reserve(self, path: Path, mode: int = 0o666, *, is_own: bool = False) -> Path:
+        """The temporary file that will become `path`. It is made at once, so a bad path fails early.
+
+        `is_own` vouches that nfsense wrote the file that is there now.
+        """
         with writing(path):
             target = Path(os.path.realpath(path))
             if target.exists():
                 _check_replaceable(path, self._inputs)
+            if not is_own:
+                _check_dispensable(path)
+                self._unvouched.add(path)
             temporary = target.with_name(f".nfsense-{secrets.token_hex(6)}.part")
             self._files[path] = temporary, target
             temporary.touch(mode, exist_ok=False)
@@ -42,6 +54,8 @@ class Replacement:
         for path, (temporary, _) in self._files.items():
             with writing(path), temporary.open("rb+") as file:
                 os.fsync(file.fileno())
+                if path in self._unvouched:
+                    _check_dispensable(path)  # a converter may have written it during the work
         for path, (temporary, target) in self._files.items():
             with writing(path):
                 if target.exists():
@@ -52,10 +66,10 @@ class Replacement:
 
 
 @contextmanager
-def replacing(path: Path, inputs: Iterable[Path] = (), mode: int = 0o666) -> Iterator[Path]:
+def replacing(path: Path, inputs: Iterable[Path] = (), mode: int = 0o666, *, is_own: bool = False) -> Iterator[Path]:
     """A temporary file that becomes `path` if the block ends well. It is made at once, so a bad path fails early."""
     with Replacement(inputs) as replacement:
-        yield replacement.reserve(path, mode)
+        yield replacement.reserve(path, mode, is_own=is_own)
         replacement.commit()
 
 
@@ -81,3 +95,16 @@ def _check_replaceable(path: Path, inputs: Iterable[Path]) -> None:
         raise InputError(f"The output {path} is also an input, and would be lost. Give it another name.")
     if not os.access(path, os.W_OK):
         raise InputError(f"The output {path} is write-protected. Give it another name, or remove it.")
+
+
+def _check_dispensable(path: Path) -> None:
+    if not path.is_file():
+        return
+    with path.open("rb") as file:
+        start = file.read(64)
+    is_foreign = path.suffix.lower() not in _OWN_ENDINGS or start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
+    reason = raw_data_in(path)
+    if not reason and start and is_foreign and not start.startswith(_OWN_STARTS):
+        reason = "was not written by nfsense"
+    if reason:
+        raise InputError(f"{path} {reason}, and would be lost. Give the output another name, or move that file away.")

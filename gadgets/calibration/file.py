@@ -54,7 +54,7 @@ def save_calibration(calibration: Calibration, path: str | Path) -> None:
 
 def load_calibration(path: str | Path) -> Calibration:
     try:
-        with Path(path).open("rb") as file:
+        with Path(path).open("rb") as file, np.errstate(over="raise", invalid="raise"):
             return _read(file, path)
     except OSError as error:
         raise InputError(f"Cannot read the calibration {path}: {error.strerror}. Check the path.") from None
@@ -83,7 +83,7 @@ def _read(file: BinaryIO, path: str | Path) -> Calibration:
             digest.update(array.data)
         _require(file.read() == digest.digest() and all(np.isfinite(array).all() for array in arrays))
         return _calibration(description, arrays)
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+    except (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, RecursionError):
         raise InputError(
             f"The calibration {path} is damaged or cut short. Copy it again, or calibrate again."
         ) from None

@@ -9,9 +9,10 @@ from pathlib import Path
 import click
 import numpy as np
 
-from gadgets.atomic import replacing, writing
+from gadgets.atomic import Replacement, replacing, writing
 from gadgets.calibration import Calibration
 from gadgets.cli.options import FILE, CommandWithSettings, with_settings
+from gadgets.cli.outputs import files_read
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file, open_data, replay
 from gadgets.mrd.files import open_raw
@@ -40,9 +41,13 @@ def command(folder: Path, settings: Settings) -> None:
     streams = {"prescan.h5": exam.lazy_prescan(), "scan.h5": exam.lazy_scan()}
     for name, stream in streams.items():
         _refuse_others_data(folder / name, stream.header)
+    inputs = files_read(settings)
+    with Replacement(inputs) as trial:
+        for name in ("images.h5", "demo.png"):
+            trial.reserve(folder / name)
     log.info("Simulating a prescan and a %g ms spiral with %d coils.", DEMO.readout_ms, DEMO.coils)
     for name, stream in streams.items():
-        with replacing(folder / name) as temporary, writing(folder / name):
+        with replacing(folder / name, is_own=True) as temporary, writing(folder / name):
             stream.write(temporary)
     with Progress() as progress:
         calibration = calibrate_file(folder / "prescan.h5", settings, progress)

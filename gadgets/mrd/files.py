@@ -12,10 +12,11 @@ import h5py
 from gadgets.mrd.hdf5 import Hdf5Reader
 from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.messages import Acquisition, Message, Waveform
-from gadgets.mrd.wire import Id, Item, Text, read_items
+from gadgets.mrd.wire import IS_MRD_V2, MRD_V2_MAGIC, Id, Item, Text, read_items
 from nfsense_core.errors import InputError
 
 _FIRST_IDS = (Id.CONFIG_NAME, Id.CONFIG_TEXT, Id.HEADER, Id.TEXT)
+_BLANK_BYTES = 512
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,12 @@ def open_raw(path: Path, hdf5_group: str | None = None) -> Iterator[RawFile]:
 
 
 def _open_stream(path: Path, file: BufferedReader) -> RawFile:
-    start = file.peek(2)[:2]
-    if int.from_bytes(start, "little") not in _FIRST_IDS:
+    start = file.peek(len(MRD_V2_MAGIC))
+    if start.startswith(MRD_V2_MAGIC):
+        raise InputError(f"{path} {IS_MRD_V2}")
+    if start and not any(start[:_BLANK_BYTES]):
+        raise InputError(f"Cannot read {path}: it is damaged, and starts with zeros. Copy or export it again.")
+    if int.from_bytes(start[:2], "little") not in _FIRST_IDS:
         state = "is neither ISMRMRD HDF5 nor an MRD stream with a header" if start else "is empty"
         raise InputError(f"{path} {state}. Convert the scan to ISMRMRD, or copy it again.")
     items = _items(path, file)

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from gadgets.mrd import limits
+from gadgets.mrd.hdf5_damage import Heaps, check_row, check_samples
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import (
     FIRST_CUSTOM_WAVEFORM_ID,
@@ -43,6 +44,7 @@ class Hdf5Reader:
             self._file = open_for_one_pass(path, "r", locking=False)
         try:
             with self._reading():
+                self._descriptor: int = self._file.id.get_vfd_handle()
                 self._group = self._find_group(group)
         except InputError:
             self.close()
@@ -55,8 +57,12 @@ class Hdf5Reader:
         with self._reading():
             xml = self._group["xml"]
             limits.check("The size of the header in bytes", xml.size * xml.dtype.itemsize, limits.TEXT_BYTES)
+            Heaps(xml, self._descriptor).check_until(1)
             text = np.ravel(xml[()])
-            return text.tobytes() if text.dtype.itemsize == 1 else bytes(text[0])
+            raw = text.tobytes() if text.dtype.itemsize == 1 else bytes(text[0])
+            if not raw.strip(b"\0"):
+                raise ValueError("its header is blank")
+            return raw
 
     def image_counts(self) -> dict[str, int]:
         with self._reading():
@@ -71,12 +77,12 @@ class Hdf5Reader:
         with self._reading():
             acquisitions, waveforms = _member(self._group, "data"), _member(self._group, "waveforms")
             rows_by_counter: dict[int, list[int]] = {}
-            for number, row in enumerate(_rows(waveforms)):
+            for number, row in enumerate(_rows(waveforms, self._descriptor)):
                 if row["head"]["waveform_id"] < FIRST_CUSTOM_WAVEFORM_ID:
                     yield _waveform(row)
                 else:
                     rows_by_counter.setdefault(int(row["head"]["scan_counter"]), []).append(number)
-            for acquisition in map(_acquisition, _rows(acquisitions)):
+            for acquisition in map(_acquisition, _rows(acquisitions, self._descriptor)):
                 for number in rows_by_counter.pop(acquisition.head.scan_counter, ()):
                     yield _waveform(waveforms[number])
                 yield acquisition
@@ -105,9 +111,10 @@ class Hdf5Reader:
 
 def _member(group: h5py.Group, name: str) -> h5py.HLObject:
     """A member, or None. What is stored in other files is not read, since a name in a file is never a path."""
-    if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+    link = group.get(name, getlink=True)
+    if isinstance(link, h5py.ExternalLink):
         return None
-    item = group.get(name)
+    item = group[name] if isinstance(link, h5py.HardLink) else group.get(name)  # `get` takes a damaged one for none
     return None if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual) else item
 
 
@@ -115,14 +122,19 @@ def _holds(item: h5py.HLObject, name: str) -> bool:
     return isinstance(item, h5py.Group) and _member(item, name) is not None
 
 
-def _rows(table: h5py.Dataset) -> Iterator[np.void]:
-    start, count, total = 0, 1, 0 if table is None else len(table)
+def _rows(table: h5py.Dataset, descriptor: int) -> Iterator[np.void]:
+    if table is None:
+        return
+    start, count, total, heaps = 0, 1, len(table), Heaps(table, descriptor)
     while start < total:
+        heaps.check_until(start + count)
         block = table[start : start + count]  # whole rows: h5py leaks when it reads only their heads
         start += count
         largest = max(row.nbytes for row in block["data"])
         count = max(1, min(2 * count, _MOST_BLOCK_ROWS, _BLOCK_BYTES // max(largest, 1)))
-        yield from _with_standard_heads(block)
+        for row in _with_standard_heads(block):
+            check_row(row)
+            yield row
 
 
 def _with_standard_heads(block: np.ndarray) -> np.ndarray:
@@ -142,9 +154,8 @@ def _acquisition(row: np.void) -> Acquisition:
     data = np.asarray(row["data"], np.float32).view(np.complex64)
     traj = np.asarray(row["traj"], np.float32)
     samples = head.number_of_samples
-    return Acquisition(
-        head, data.reshape(head.active_channels, samples), traj.reshape(samples, head.trajectory_dimensions)
-    )
+    check_samples(data := data.reshape(head.active_channels, samples))
+    return Acquisition(head, data, traj.reshape(samples, head.trajectory_dimensions))
 
 
 def _waveform(row: np.void) -> Waveform:

@@ -1,12 +1,14 @@
 """The few fields of the XML header that the node needs.
 
 `ismrmrd`'s own parser refuses headers that scanners and converters really write, so this one ignores what it does
-not need and converts what it does.
+not need and converts what it does. A value that cannot be read counts as missing, wherever the node can do without it.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 from xml.etree.ElementTree import Element
 
 from gadgets.mrd import limits
@@ -24,6 +26,9 @@ _IDENTITY_PATHS = (
     "studyInformation/studyDate",
 )
 _NEAR_INTEGER = 0.01
+_REMEDY = "Correct it in the converter's style sheet (siemens_to_ismrmrd -x), or in the file's dataset/xml."
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -101,6 +106,7 @@ class Header:
     identifiers: Mapping[str, str]  # of the patient and the study: never to be logged or stored
     noise_measurements: tuple[str, ...] = ()  # the measurementIDs of the noise that it depends on; as private
     table_position: tuple[float, float, float] | None = None
+    unreadable: tuple[str, ...] = ()  # a warning for each value that was passed over
 
     def __repr__(self) -> str:
         return f"<Header of {len(self.raw)} bytes>"  # keeps patient data out of logs
@@ -109,7 +115,7 @@ class Header:
         if index >= len(self.encodings):
             raise InputError(
                 f"An acquisition has encoding_space_ref {index}, but the header has {len(self.encodings)} "
-                "encoding(s). Correct one or the other where the file is written."
+                f"encoding(s), so one is missing. {_REMEDY}"
             )
         return self.encodings[index]
 
@@ -129,26 +135,29 @@ def parse_header(raw: bytes) -> Header:
     root = parse_xml(raw, "the header")
     if root is None or root.tag != "ismrmrdHeader":
         raise InputError("The header is not an <ismrmrdHeader>. Export the scan as ISMRMRD again.")
-    encodings = tuple(_encoding(element) for element in root.findall("encoding"))
+    lenient = _Lenient()
+    encodings = tuple(_encoding(element, lenient) for element in root.findall("encoding"))
     if not encodings:
-        raise InputError("The header has no <encoding>, so the image grid is unknown. Add one where it is written.")
-    system = "acquisitionSystemInformation"
-    channels = _optional_count(root, f"{system}/receiverChannels")
+        raise InputError(f"The header has no <encoding>, so the image grid is unknown. {_REMEDY}")
+    system, sequence = "acquisitionSystemInformation", "sequenceParameters"
+    channels = lenient.count(root, f"{system}/receiverChannels")
     limits.check("The header's receiverChannels", channels or 0, limits.CHANNELS)
+    echo_times = [lenient.read(_number, te.text or "", "TE", "echo_times_ms") for te in root.findall(f"{sequence}/TE")]
+    echo_times = [0.0] * len(echo_times) if None in echo_times else echo_times  # or a prescan would get one wrong time
     return Header(
         raw=raw,
         encodings=encodings,
         vendor=_text(root, f"{system}/systemVendor"),
-        field_strength_t=_optional_number(root, f"{system}/systemFieldStrength_T"),
-        resonance_hz=_optional_number(root, "experimentalConditions/H1resonanceFrequency_Hz"),
+        field_strength_t=lenient.number(root, f"{system}/systemFieldStrength_T", "field_strength_t"),
+        resonance_hz=lenient.number(root, "experimentalConditions/H1resonanceFrequency_Hz", "field_strength_t"),
         receiver_channels=channels,
         coil_labels=_coil_labels(root.findall(f"{system}/coilLabel")),
         patient_position=_text(root, "measurementInformation/patientPosition").upper() or None,
-        echo_times_ms=tuple(_number(te.text or "", "TE") for te in root.findall("sequenceParameters/TE")),
-        echo_spacing_ms=_optional_number(root, "sequenceParameters/echo_spacing") or None,
-        repetition_time_ms=_optional_number(root, "sequenceParameters/TR"),
-        flip_angle_deg=_optional_number(root, "sequenceParameters/flipAngle_deg"),
-        sequence_type=_text(root, "sequenceParameters/sequence_type").lower(),
+        echo_times_ms=tuple(time or 0.0 for time in echo_times),
+        echo_spacing_ms=lenient.number(root, f"{sequence}/echo_spacing", "echo_spacing_ms") or None,
+        repetition_time_ms=lenient.number(root, f"{sequence}/TR"),
+        flip_angle_deg=lenient.number(root, f"{sequence}/flipAngle_deg"),
+        sequence_type=_text(root, f"{sequence}/sequence_type").lower(),
         parameters=_parameters(root.find("userParameters")),
         waveforms=tuple(
             WaveformEntry(_text(entry, "waveformName"), _text(entry, "waveformType"), _parameters(entry))
@@ -161,7 +170,34 @@ def parse_header(raw: bytes) -> Header:
             if _text(entry, "dependencyType").lower() == "noise"
         ),
         table_position=_table_position(root),
+        unreadable=tuple(lenient.warnings.values()),
     )
+
+
+class _Lenient:
+    """Reads values that the node can do without, or that a setting can replace."""
+
+    def __init__(self) -> None:
+        self.warnings: dict[str, str] = {}  # by the value's name
+
+    def read(self, convert: Callable[[str, str], Value], text: str, name: str, setting: str = "") -> Value | None:
+        try:
+            return convert(text, name)
+        except InputError:
+            remedy = f" If it is needed, set {setting}." if setting else ""
+            warning = f"The header's {name} is {repr(text[:40]) if text else 'missing'}, and was passed over.{remedy}"
+            self.warnings.setdefault(name, warning)
+            return None
+
+    def number(self, parent: Element, path: str, setting: str = "") -> float | None:
+        text = _text(parent, path)
+        return self.read(_number, text, path.rpartition("/")[2], setting) if text else None
+
+    def count(self, parent: Element, path: str, setting: str = "") -> int | None:
+        """Converters write 0 or -1 for a count that they do not know."""
+        text = _text(parent, path)
+        count = self.read(_integer, text, path.partition("/")[2] or path, setting) if text else None
+        return count if count and count > 0 else None
 
 
 def _table_position(root: Element) -> tuple[float, float, float] | None:
@@ -180,43 +216,65 @@ def _coil_labels(entries: list[Element]) -> tuple[str, ...]:
     return tuple(f"{name} {_text(entry, 'coilNumber')}".strip() for name, entry in zip(names, entries, strict=True))
 
 
-def _encoding(element: Element) -> Encoding:
-    recon = _space(element, "reconSpace")
-    limits.check("The header's reconSpace matrix size", max(recon.matrix), limits.MATRIX)
-    limits.check("The number of voxels in the header's reconSpace", math.prod(recon.matrix), limits.VOXELS)
+def _encoding(element: Element, lenient: _Lenient) -> Encoding:
+    encoded = _matrix(element, "encodedSpace")
+    try:
+        recon = _matrix(element, "reconSpace")
+    except InputError:
+        recon = encoded
+        lenient.warnings["reconSpace"] = (
+            "The header's reconSpace has no usable matrixSize, so encodedSpace's was taken. For another, set matrix."
+        )
+    limits.check("The header's reconSpace matrix size", max(recon), limits.MATRIX)
+    limits.check("The number of voxels in the header's reconSpace", math.prod(recon), limits.VOXELS)
     step_1, step_2 = (
-        _optional_count(element, f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}") or 1
+        lenient.count(element, f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}") or 1
         for step in (1, 2)
     )
+    trajectory = _text(element, "trajectory").lower()
     return Encoding(
-        encoded=_space(element, "encodedSpace"),
-        recon=recon,
-        limits={
-            limit.tag.replace("encoding", "encode"): _limit(limit)
-            for limit in element.findall("encodingLimits/*")
-            if _text(limit, "maximum")
-        },
-        trajectory=_text(element, "trajectory").lower(),
+        encoded=Space(encoded, _fov_mm(element, "encodedSpace", lenient, "encoded_fov_mm")),
+        recon=Space(recon, _fov_mm(element, "reconSpace", lenient, "fov_mm")),
+        limits=_limits(element, lenient, places_lines=trajectory in ("cartesian", "epi", "other", "")),
+        trajectory=trajectory,
         identifier=_text(element, "trajectoryDescription/identifier"),
         description=_parameters(element.find("trajectoryDescription")),
-        echo_train_length=_optional_count(element, "echoTrainLength"),
+        echo_train_length=lenient.count(element, "echoTrainLength", "echo_train_length"),
         acceleration=(step_1, step_2),
     )
 
 
-def _space(encoding: Element, tag: str) -> Space:
+def _matrix(encoding: Element, tag: str) -> tuple[int, int, int]:
     # The schema lets a matrix size be left out, and some converters write 0 partitions for a slice.
     x, y, z = (_integer(_text(encoding, f"{tag}/matrixSize/{axis}") or "1", f"{tag} size {axis}") for axis in "xyz")
     if encoding.find(f"{tag}/matrixSize") is None or min(x, y, z + 1) < 1:
-        raise InputError(f"The header's {tag} has no positive matrixSize. Correct it where the file is written.")
+        raise InputError(f"The header's {tag} has no positive matrixSize. {_REMEDY}")
+    return x, y, max(z, 1)
+
+
+def _fov_mm(encoding: Element, tag: str, lenient: _Lenient, setting: str) -> tuple[float, float, float]:
+    """0 where it is unknown. Whatever needs that length refuses it, and names the setting."""
     across, down, through = (
-        _number(_text(encoding, f"{tag}/fieldOfView_mm/{axis}"), f"{tag} field of view {axis}") for axis in "xyz"
+        lenient.read(_number, _text(encoding, f"{tag}/fieldOfView_mm/{axis}"), f"{tag} field of view {axis}", setting)
+        for axis in "xyz"
     )
-    return Space((x, y, max(z, 1)), (across, down, through))
+    return across or 0.0, down or 0.0, through or 0.0
 
 
-def _limit(element: Element) -> Limit:
-    return Limit(*(_optional_integer(element, name) or 0 for name in ("minimum", "maximum", "center")))
+def _limits(encoding: Element, lenient: _Lenient, *, places_lines: bool) -> dict[str, Limit]:
+    """Most only tell early that an image is complete. Those that say where k-space lines lie must be readable."""
+    found = {}
+    for element in encoding.findall("encodingLimits/*"):
+        if not _text(element, "maximum"):
+            continue
+        is_needed = places_lines and element.tag.startswith("kspace")
+        read = _integer if is_needed else partial(lenient.read, _integer)
+        minimum, maximum, center = (
+            read(_text(element, part) or "0", f"{element.tag[:40]} {part}") for part in ("minimum", "maximum", "center")
+        )
+        if minimum is not None and maximum is not None:
+            found[element.tag.replace("encoding", "encode")] = Limit(minimum, maximum, center or 0)
+    return found
 
 
 def _parameters(parent: Element | None) -> Parameters:
@@ -228,34 +286,18 @@ def _text(parent: Element, path: str) -> str:
     return (parent.findtext(path) or "").strip()
 
 
-def _optional_number(parent: Element, path: str) -> float | None:
-    return _number(text, path) if (text := _text(parent, path)) else None
-
-
-def _optional_integer(parent: Element, path: str) -> int | None:
-    return _integer(text, path) if (text := _text(parent, path)) else None
-
-
-def _optional_count(parent: Element, path: str) -> int | None:
-    """Converters write 0 or -1 for a count that they do not know."""
-    count = _optional_integer(parent, path)
-    return count if count and count > 0 else None
-
-
 def _number(text: str, name: str) -> float:
     try:
         value = float(text)
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise InputError(f"The header's {name} is {text[:40]!r}, not a number. Correct it where the file is written.")
+        raise InputError(f"The header's {name} is {text[:40]!r}, not a number. {_REMEDY}")
     return value
 
 
 def _integer(text: str, name: str) -> int:
     value = _number(text, name)
     if abs(value - round(value)) > _NEAR_INTEGER:
-        raise InputError(
-            f"The header's {name} is {text[:40]!r}, not a whole number. Correct it where the file is written."
-        )
+        raise InputError(f"The header's {name} is {text[:40]!r}, not a whole number. {_REMEDY}")
     return round(value)

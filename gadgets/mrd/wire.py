@@ -18,6 +18,9 @@ from gadgets.mrd.messages import Acquisition, Waveform, check_acquisition, check
 from gadgets.mrd.xml import decode_text, parse_xml
 from nfsense_core.errors import InputError
 
+MRD_V2_MAGIC = b"yardl"
+IS_MRD_V2 = "is MRD v2, and nfsense reads only MRD v1 (ISMRMRD). Convert it to ISMRMRD, or export it as that."
+
 _CONFIG_NAME_BYTES = 1024
 _DATA_TYPES = dict(enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"), start=1))
 _MOST_ARRAY_AXES = 16
@@ -91,6 +94,8 @@ def read_items(source: BufferedIOBase) -> Iterator[Item]:
             limits.check("The length of a text message", length, limits.TEXT_BYTES)
             raw = _read(source, length)
             yield Text(Id(number), raw if b"\0" in raw[:4] else raw.rstrip(b"\0"), *correlation)  # UTF-16 needs NULs
+        elif struct.pack("<H", number) == MRD_V2_MAGIC[:2] and source.read(3) == MRD_V2_MAGIC[2:]:
+            raise InputError(f"The stream {IS_MRD_V2}")
         else:
             raise InputError(
                 f"The stream has a message with the unknown id {number}. It is damaged or not MRD; "

@@ -38,6 +38,11 @@ def as_utf8(raw: bytes) -> bytes:
     return ('<?xml version="1.0" encoding="UTF-8"?>' + _DECLARATION.sub("", decode_text(raw))).encode()
 
 
+def is_blank(raw: bytes) -> bool:
+    """Whether an XML text has nothing but its declaration."""
+    return not _DECLARATION.sub("", decode_text(raw)).strip()
+
+
 def parse_xml(raw: bytes, what: str) -> Element | None:
     """The root element, with no namespaces in its tags; None for a text with no element. `what` names it in errors."""
     limits.check(f"The size of {what} in bytes", len(raw), limits.TEXT_BYTES)

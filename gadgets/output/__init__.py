@@ -1,6 +1,7 @@
 """The files that people take away: images, in the format that their name asks for, and the report."""
 
 import logging
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +19,22 @@ AddResult = Callable[[ismrmrd.Image | Failure], None]
 
 _NIFTI_ENDINGS = (".nii", ".nii.gz")
 # HDF5 under one of these names would open in nothing.
-_FOREIGN_ENDINGS = (".gz", ".bz2", ".zst", ".zip", ".hdr", ".img", ".dcm", ".png", ".npy", ".npz", ".json", ".html")
+_FOREIGN_ENDINGS = (
+    ".gz",
+    ".bz2",
+    ".zst",
+    ".zip",
+    ".hdr",
+    ".img",
+    ".dcm",
+    ".png",
+    ".npy",
+    ".npz",
+    ".json",
+    ".html",
+    ".mat",
+)
+_MRD_ENDINGS = ("", ".h5", ".hdf5", ".hdf", ".he5", ".mrd", ".ismrmrd")
 
 
 def nifti_ending(path: Path) -> str | None:
@@ -58,4 +74,6 @@ def _mrd_file(path: Path, header: Header, inputs: Iterable[Path]) -> Iterator[Ad
 
     with image_file(path, header.raw, inputs) as add_image:
         yield add
+    if re.fullmatch(r"\.[a-z][a-z\d]{0,4}", ending := path.suffix.lower()) and ending not in _MRD_ENDINGS:
+        log.warning("%s is an ISMRMRD HDF5 file, whatever its name says. End the name in .h5, .nii or .nii.gz.", path)
     log.info("Wrote %d image(s) to %s.", count, path)

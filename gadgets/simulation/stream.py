@@ -1,14 +1,15 @@
 """A header with its messages, and their ISMRMRD file."""
 
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Generic, TypeVar
 
-import h5py
 import numpy as np
 
+from gadgets.mrd.hdf5_writing import Hdf5Writer
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Message, Waveform
 
@@ -24,13 +25,14 @@ class Stream(Generic[Messages]):
 
     def write(self, path: Path | str) -> Path:
         """Make an ISMRMRD HDF5 file, in place of any that is there."""
-        with ismrmrd.Dataset(str(path), mode="w") as dataset:
-            dataset.write_xml_header(self.header)
         messages = iter(self.messages)
-        with h5py.File(path, "r+") as file:
+        with closing(Hdf5Writer()) as file:
+            file.open(Path(path), self.header)
             while batch := list(islice(messages, _BATCH)):
-                _append(file, "dataset/data", _acquisition_rows([m for m in batch if isinstance(m, Acquisition)]))
-                _append(file, "dataset/waveforms", _waveform_rows([m for m in batch if isinstance(m, Waveform)]))
+                if acquisitions := [message for message in batch if isinstance(message, Acquisition)]:
+                    file.append("data", _acquisition_rows(acquisitions))
+                if waveforms := [message for message in batch if isinstance(message, Waveform)]:
+                    file.append("waveforms", _waveform_rows(waveforms))
         return Path(path)
 
 
@@ -53,11 +55,3 @@ def _rows(messages: list[Acquisition] | list[Waveform], dtype: np.dtype) -> np.n
     rows = np.empty(len(messages), dtype)
     rows["head"] = np.frombuffer(b"".join(bytes(message.head) for message in messages), dtype["head"])
     return rows
-
-
-def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
-    if not len(rows):
-        return
-    table = file[name] if name in file else file.create_dataset(name, (0,), rows.dtype, maxshape=(None,))
-    table.resize(len(table) + len(rows), axis=0)
-    table[-len(rows) :] = rows

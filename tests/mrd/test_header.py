@@ -6,7 +6,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.xml import as_utf8
 from nfsense_core import InputError
-from tests.support import exam_of
+from tests.support import calibrated, difference, exam_of, images_of, with_header
 
 TEXT = exam_of(matrix=(32, 24), vendor="Siemens Gerät", slices=3).lazy_scan().header.decode()
 SAVED = {
@@ -66,3 +66,40 @@ def test_coils_whose_names_repeat_are_told_apart_by_number(names, labels):
 def test_a_header_that_makes_no_sense_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         parse_header(text().encode())
+
+
+def test_a_refusal_names_a_remedy_for_a_converters_user():
+    with pytest.raises(InputError, match=r"encodedSpace size x is '32\.5'.*style sheet"):
+        parse_header(TEXT.replace("<x>32</x>", "<x>32.5</x>").encode())
+
+
+@pytest.mark.parametrize(
+    ("pattern", "setting"),
+    [
+        ("<TR>", ""),
+        ("<TE>", "echo_times_ms"),
+        ("<systemFieldStrength_T>", "field_strength_t"),
+        ("<H1resonanceFrequency_Hz>", "field_strength_t"),
+        ("<receiverChannels>", ""),
+        ("<slice>.*?<maximum>", ""),
+        ("<kspace_encoding_step_1>.*?<center>", ""),
+        ("<reconSpace>.*?<x>", "matrix"),
+        ("<reconSpace>.*?<fieldOfView_mm>.*?<z>", "fov_mm"),
+    ],
+)
+def test_a_value_that_the_node_can_do_without_stops_nothing(pattern, setting):
+    exam = exam_of(matrix=16, coils=4, readout_ms=4.0)
+    scan = with_header(exam.scan(), f"({pattern})[^<]*", r"\1n/a")
+    (warning,) = parse_header(scan.header).unreadable
+    assert f"set {setting}." in warning or not setting
+    assert difference(images_of(exam, scan, iterations=2), images_of(exam, iterations=2)) < 1e-5
+
+
+def test_an_unreadable_value_that_is_needed_is_refused_with_its_setting():
+    exam = exam_of(matrix=16, coils=4, readout_ms=4.0)
+    with pytest.raises(InputError, match="echo_times_ms"):
+        calibrated(with_header(exam.prescan(), r"<TE>2\.5", "<TE>2,5"))
+    scan = with_header(exam.scan(), r"(<fieldOfView_mm>\s*<x>)[^<]*", r"\1n/a")
+    with pytest.raises(InputError, match="fov_mm"):
+        images_of(exam, scan)
+    assert difference(images_of(exam, scan, fov_mm=216, iterations=2), images_of(exam, iterations=2)) < 1e-5

@@ -1,4 +1,5 @@
 import gzip
+import io
 import itertools
 import random
 
@@ -9,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from gadgets.output.nifti import stacks
+from gadgets.output.nifti.spool import Spool
 from tests.output.cases import (
     CENTRE,
     SHAPE,
@@ -191,3 +194,17 @@ def test_the_name_decides_the_format_in_any_letter_case(tmp_path, name, sidecar)
     content = gzip.decompress(content) if name.lower().endswith("gz") else content
     assert nibabel.Nifti1Image.from_bytes(content).shape == (5, 6, 1)
     assert names_in(tmp_path) == sorted([name, sidecar])
+
+
+@pytest.mark.parametrize("layout", ["even", "uneven", "staggered"])
+def test_the_work_grows_with_the_number_of_slices_and_no_faster(monkeypatch, layout):
+    compared = []
+    for name, size in (("_is_shifted", lambda *_: 1), ("_is_even", len)):
+        function = getattr(stacks, name)
+        monkeypatch.setattr(stacks, name, lambda *a, f=function, size=size: (compared.append(size(*a)), f(*a))[1])
+    spool, steps = Spool(io.BytesIO()), np.arange(300)
+    heights = 3.0 * steps + (layout == "uneven") * 0.1 * steps**2
+    for step in steps:
+        spool.add(image_at(heights[step], slice=step, centre=CENTRE + (layout == "staggered") * step * TILTED[0]))
+    assert len(stacks.make_stacks(spool.entries, [])) in {"even": [1], "uneven": [150], "staggered": [300]}[layout]
+    assert sum(compared) < 10 * len(steps)

@@ -11,15 +11,16 @@ from typing import IO
 from gadgets.atomic import Replacement, is_among, writing
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
-from gadgets.output.nifti.names import suffixes
-from gadgets.output.nifti.sidecar import sidecar, suffix_in
+from gadgets.output.nifti.names import expected_suffixes, labelled, suffixes, task_of
+from gadgets.output.nifti.sidecar import added_fields, sidecar, suffix_in
 from gadgets.output.nifti.spool import Spool
 from gadgets.output.nifti.stacks import Stack, make_stacks
 from gadgets.output.nifti.timing import Timing, timing_of
-from gadgets.output.nifti.volume import shape_of, write_volume
+from gadgets.output.nifti.volume import is_own_volume, shape_of, write_volume
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
 from gadgets.stages.frame import Frame
+from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -38,14 +39,14 @@ class _Names:
         return self.ending.lower().endswith(".gz")
 
     def volume(self, suffix: str) -> Path:
-        return self.output.parent / f"{self.stem}{suffix}{self.ending}"
+        return self.output.parent / f"{labelled(self.stem, suffix)}{self.ending}"
 
     def sidecar(self, suffix: str) -> Path:
-        return self.output.parent / f"{self.stem}{suffix}.json"
+        return self.output.parent / f"{labelled(self.stem, suffix)}.json"
 
-    def twin(self, suffix: str) -> Path:
+    def twin(self, volume: Path) -> Path:
         """The file of the other compression, which would have the same sidecar."""
-        name = self.volume(suffix).name
+        name = volume.name
         return self.output.parent / (name[:-3] if self.compressed else name + (".GZ" if name[-1] == "I" else ".gz"))
 
 
@@ -55,8 +56,9 @@ def nifti_files(
 ) -> Iterator[Callable[[ismrmrd.Image | Failure], None]]:
     names, failed = _Names(path, ending), list[Frame]()
     with Replacement(inputs) as trial:
-        folder = trial.reserve(path).parent
-        trial.reserve(names.sidecar(""))
+        folder = _reserve(trial, names, "")[0].parent
+        for suffix in expected_suffixes(settings):
+            _reserve(trial, names, suffix)
 
     def add(result: ismrmrd.Image | Failure) -> None:
         if isinstance(result, Failure):
@@ -74,13 +76,26 @@ def nifti_files(
         for suffix, stack in files.items():
             volume, timing = names.volume(suffix), timings[suffix]
             with writing(volume):
-                write_volume(replacement.reserve(volume), stack, spool, timing.volume_s, compressed=names.compressed)
-                text = sidecar(stack, suffix, timing, header, settings)
-                replacement.reserve(names.sidecar(suffix)).write_text(text)
+                new_volume, new_sidecar = _reserve(replacement, names, suffix)
+                write_volume(new_volume, stack, spool, timing.volume_s, compressed=names.compressed)
+                added = task_of(names.stem) | added_fields(names.sidecar(suffix))
+                new_sidecar.write_text(sidecar(stack, suffix, timing, header, settings, added))
         replacement.commit()
     if files:
         _log_files(names, files, timings)
         _remove_stale(names, set(files), inputs)
+
+
+def _reserve(replacement: Replacement, names: _Names, suffix: str) -> tuple[Path, Path]:
+    """For a volume and its JSON file. The user has named only the output, so any other file there must be ours."""
+    volume, described = names.volume(suffix), names.sidecar(suffix)
+    new_volume = replacement.reserve(volume)
+    if volume != names.output and volume.is_file() and volume.stat().st_size and not is_own_volume(volume):
+        raise InputError(
+            f"{volume} was not written by nfsense, and would be lost. Give the output another name, or move that "
+            "file away."
+        )
+    return new_volume, replacement.reserve(described, is_own=suffix_in(described) is not None)
 
 
 @contextmanager
@@ -107,7 +122,7 @@ def _log_files(names: _Names, files: dict[str, Stack], timings: dict[str, Timing
         log.warning("The slices form no single regular stack, so they are in %d files.", len(main))
     if timing := next((timings[suffix] for suffix, stack in main.items() if len(stack.repetitions) > 1), None):
         _warn_of_timing(timing)
-    if twin := next((twin for twin in map(names.twin, files) if twin.exists()), None):
+    if twin := next((twin for twin in map(names.twin, map(names.volume, files)) if twin.exists()), None):
         log.warning("%s is left from an earlier run, and the JSON file beside it no longer describes it.", twin)
 
 
@@ -124,15 +139,19 @@ def _warn_of_timing(timing: Timing) -> None:
 def _remove_stale(names: _Names, written: set[str], inputs: Sequence[Path]) -> None:
     """Remove what an earlier run to this output wrote and this one did not. Its sidecars tell which files those are."""
     try:
-        beside = [path for path in names.output.parent.iterdir() if path.name.startswith(names.stem)]
+        beside = sorted(path for path in names.output.parent.iterdir() if path.suffix == ".json")
     except OSError:  # a folder that may be written but not listed
         beside = []
-    candidates = {path.stem.removeprefix(names.stem) for path in beside if path.suffix == ".json"} - written
-    earlier = {suffix for suffix in candidates if suffix_in(names.sidecar(suffix)) == suffix}
-    stale = [names.volume(suffix) for suffix in sorted((earlier | {""}) - written)]
-    stale += [names.sidecar(suffix) for suffix in sorted(earlier) if not names.twin(suffix).exists()]
+    first_label, current = names.stem.partition("_")[0], {names.sidecar(suffix) for suffix in written}
+    stale = [] if "" in written else [names.output]
+    for described in (path for path in beside if path.name.startswith(first_label) and path not in current):
+        suffix = suffix_in(described)
+        # The first release put the labels at the end of a BIDS name too.
+        if suffix is not None and described.stem in (labelled(names.stem, suffix), names.stem + suffix):
+            volume = described.with_name(described.stem + names.ending)
+            stale += [volume] if names.twin(volume).exists() else [volume, described]
     for path in stale:
-        if path.is_file() and not is_among(path, inputs):
+        if path.is_file() and not is_among(path, inputs) and (path.suffix == ".json" or is_own_volume(path)):
             try:
                 path.unlink()
                 log.info("Removed %s, of an earlier run.", path)

@@ -1,11 +1,50 @@
 """What is added to the output's name to tell its files apart."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
 from gadgets.output.nifti.spool import Counters
 from gadgets.output.nifti.stacks import Stack
+from gadgets.settings import Settings
 from gadgets.stages.frame import Frame
+
+_BIDS_STEM = re.compile(r"(sub-[a-zA-Z\d+]+(?:_[a-z]+-[a-zA-Z\d+]+)*)(_[a-zA-Z\d]+)")
+_LAST_ENTITIES = ("echo", "flip", "inv", "mt", "part", "chunk")  # in the order that BIDS demands
+
+
+def labelled(stem: str, suffix: str) -> str:
+    """The stem of one of the files. In a BIDS name the labels become entities, where BIDS has them."""
+    if not suffix or not (name := _BIDS_STEM.fullmatch(stem)):
+        return stem + suffix
+    entities, rest = _pairs(name[1]), ""
+    for key, value in _pairs(suffix).items():
+        if key == "part" and entities.get(key) != value:
+            entities[key] = value
+        elif key == "contrast" and value.isdecimal() and "echo" not in entities:
+            entities["echo"] = str(int(value) + 1)
+        elif key == "stack" and "chunk" not in entities:
+            entities["chunk"] = value
+        else:
+            rest += f"_{key}-{value}"
+    order = sorted(entities, key=lambda key: _LAST_ENTITIES.index(key) if key in _LAST_ENTITIES else -1)
+    return "_".join(f"{key}-{entities[key]}" for key in order) + name[2] + rest
+
+
+def task_of(stem: str) -> dict[str, str]:
+    """The field that BIDS demands of a file whose name has a task."""
+    task = _pairs(stem).get("task") if _BIDS_STEM.fullmatch(stem) else None
+    return {"TaskName": task} if task else {}
+
+
+def _pairs(name: str) -> dict[str, str]:
+    return dict(re.findall(r"([a-z]+)-([^_]+)", name))
+
+
+def expected_suffixes(settings: Settings | None) -> list[str]:
+    """Those that a plain scan has besides the empty one."""
+    maps = ["_map-b0", "_map-mask", "_map-sensitivities"] if settings and settings.output_maps else []
+    return ["_part-phase", *maps] if settings and settings.output_phase else maps
 
 
 def suffixes(stacks: Sequence[Stack], failed: Sequence[Frame]) -> list[str]:

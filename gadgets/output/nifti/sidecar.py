@@ -2,29 +2,39 @@
 
 import json
 import math
+from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from gadgets.mrd.header import Header
+from gadgets.mrd.xml import decode_text
 from gadgets.output.nifti.spool import SOLVER_FACTS
 from gadgets.output.nifti.stacks import Stack
 from gadgets.output.nifti.timing import Timing
 from gadgets.output.provenance import shareable_settings, version
 from gadgets.settings import Settings
+from gadgets.stages.solvers import has_volumes
 
 _UNITS = {"phase": "rad", "b0": "Hz"}
 _LARGEST_BYTES = 2**24
+_MOST_WARNINGS = 200
+# What the first release wrote only where it was known. It did not list its fields.
+_FIRST_FIELDS = ("SpacingBetweenSlices", "EchoTime", "RepetitionTime", "SliceTiming", "SliceEncodingDirection")
 
 
-def sidecar(stack: Stack, suffix: str, timing: Timing, header: Header, settings: Settings | None) -> str:
+def sidecar(
+    stack: Stack, suffix: str, timing: Timing, header: Header, settings: Settings | None, added: Mapping[str, Any]
+) -> str:
+    """`added` are fields from elsewhere, which stay."""
     thickness_m, depth = next(stack.images).grid.spacing_m[0], next(stack.images).grid.shape[0]
-    fields = {
+    fields: dict[str, Any] = {
         "Modality": "MR",
         "Manufacturer": header.vendor[:64],
         "MagneticFieldStrength": header.field_strength_t,
         "ImagingFrequency": header.resonance_hz and header.resonance_hz * 1e-6,
         "PatientPosition": (settings and settings.patient_position) or (header.patient_position or "")[:8],
-        "MRAcquisitionType": "3D" if depth > 1 else "2D",
+        "MRAcquisitionType": "3D" if depth > 1 or has_volumes(header) else "2D",
         "SliceThickness": round(thickness_m * 1e3, 4),
         "SpacingBetweenSlices": round(stack.grid.spacing_m[0] * 1e3, 4) if stack.grid.shape[0] > 1 else None,
         **({} if stack.kind.is_map else _sequence(stack, timing, header)),
@@ -33,17 +43,33 @@ def sidecar(stack: Stack, suffix: str, timing: Timing, header: Header, settings:
         "ConversionSoftwareVersion": version(),
         "nfsense": _known(_own(stack, timing, settings)) | {"Suffix": suffix},
     }
-    return json.dumps(_known(fields), indent=2) + "\n"
+    fields["nfsense"]["Fields"] = list(_known(fields))
+    return json.dumps({**added, **_known(fields)}, indent=2) + "\n"
 
 
 def suffix_in(path: Path) -> str | None:
     """What was added to the output's name to give this file's, if nfsense wrote it."""
+    suffix = _read(path).get("nfsense", {}).get("Suffix")
+    return suffix if isinstance(suffix, str) else None
+
+
+def added_fields(path: Path) -> dict[str, Any]:
+    """What users have added to a file of ours, as BIDS asks them to."""
+    fields = _read(path)
+    own = fields.get("nfsense", {}).get("Fields")
+    own = own if isinstance(own, list) else _FIRST_FIELDS
+    return {name: value for name, value in fields.items() if name not in own}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """Nothing unless it is ours."""
     try:
         if not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
-            return None
-        return json.loads(path.read_bytes())["nfsense"]["Suffix"]
+            return {}
+        fields = json.loads(decode_text(path.read_bytes()))
+        return fields if isinstance(fields["nfsense"], dict) else {}
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        return None
+        return {}
 
 
 def _sequence(stack: Stack, timing: Timing, header: Header) -> dict[str, Any]:
@@ -75,8 +101,23 @@ def _own(stack: Stack, timing: Timing, settings: Settings | None) -> dict[str, A
         "RepetitionTimeSource": timing.source,
         "MissingImages": [{"Slice": place, "Volume": time} for time, place in stack.missing],
         **({} if kind.is_map else _solver(stack)),
+        "Warnings": _warnings(stack),
         "Settings": settings and shareable_settings(settings),
     }
+
+
+def _warnings(stack: Stack) -> list[str]:
+    """One that only some of the images carry says where the first of them lies."""
+    places: dict[str, list[tuple[int, int]]] = defaultdict(list)
+    for time, row in enumerate(stack.entries):
+        for place, entry in enumerate(row):
+            for text in entry.warnings if entry else ():
+                places[text].append((place, time))
+    images, told = sum(1 for _ in stack.images), []
+    for text, found in list(places.items())[:_MOST_WARNINGS]:
+        others = f" and {len(found) - 1} more" if found[1:] else ""
+        told.append(text if len(found) == images else f"Slice {found[0][0]} of volume {found[0][1]}{others}: {text}")
+    return told + [f"{len(places) - len(told)} more are left out."] * (len(places) > len(told))
 
 
 def _repetitions(stack: Stack) -> dict[str, int] | list[int]:

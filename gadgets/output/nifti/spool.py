@@ -7,6 +7,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from gadgets.mrd.image_warnings import warnings_of
 from gadgets.mrd.library import ismrmrd
 from nfsense_core.grid import Grid, as_vector
 
@@ -47,6 +48,7 @@ class Entry:
     time_stamp: int = 0
     rescale: tuple[float, float] = (1.0, 0.0)  # slope and intercept, from stored numbers to values
     solver: tuple[str, ...] = ()  # SOLVER_FACTS
+    warnings: tuple[str, ...] = ()
 
 
 class Spool:
@@ -68,6 +70,7 @@ class Spool:
             image.acquisition_time_stamp,
             _shared((_number(image, "RescaleSlope") or 1.0, _number(image, "RescaleIntercept"))),
             _shared(tuple(str(image.meta.get(f"nfsense_{name}", "")) for name in SOLVER_FACTS)),
+            _shared(tuple(warnings_of(image))),
         )
         self._file.write(np.ascontiguousarray(image.data).data)
         self.entries.append(entry)

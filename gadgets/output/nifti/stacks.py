@@ -5,8 +5,10 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gadgets.output.nifti.spool import Counters, Entry, Kind
 from gadgets.stages.frame import Frame
@@ -14,6 +16,7 @@ from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid, as_vector
 
 _SAME_PLACE_M = 2e-5  # far below a voxel, and above the rounding of positions that were once printed
+_NEAR_M = 10 * _SAME_PLACE_M
 _RAS_FROM_LPS = np.diag([-1.0, -1.0, 1.0])
 
 
@@ -128,28 +131,45 @@ def _stacks(entries: list[Entry], moved: bool) -> Iterator[Stack]:
 
 def _columns(grids: Iterable[Grid]) -> list[list[Grid]]:
     """Slices that lie straight above one another, each column in order along its `slice_dir`. A volume stands alone."""
-    columns: list[list[Grid]] = []
-    for grid in sorted(grids, key=lambda grid: (np.round(grid.axes, 2).tolist(), _height(grid, grid))):
-        for column in columns if grid.shape[0] == 1 else ():
-            if _is_shifted(column[0], grid, _height(grid, column[0]) - _height(column[0], column[0])):
-                column.append(grid)
-                break
-        else:
-            columns.append([grid])
-    return [sorted(column, key=lambda grid: _height(grid, column[0])) for column in columns]
+    ordered = sorted(grids, key=lambda grid: (np.round(grid.axes, 2).tolist(), _height(grid, grid)))
+    # Where each slice's line meets the plane through the isocentre, and its edges: alike for the slices of a column.
+    marks = [[*(grid.centre_m - _height(grid, grid) * _normal(grid)), *_edges(grid).ravel()] for grid in ordered]
+    tree, placed = KDTree(marks), np.zeros(len(ordered), bool)
+    columns = []
+    for index, first in enumerate(ordered):
+        if placed[index]:
+            continue
+        near = tree.query_ball_point(marks[index], _NEAR_M, np.inf, return_sorted=True) if first.shape[0] == 1 else []
+        members = [index, *(k for k in near if k > index and not placed[k] and _is_above(first, ordered[k]))]
+        placed[members] = True
+        columns.append(sorted((ordered[k] for k in members), key=partial(_height, reference=first)))
+    return columns
+
+
+def _is_above(first: Grid, second: Grid) -> bool:
+    return _is_shifted(first, second, _height(second, first) - _height(first, first))
 
 
 def _even_runs(column: list[Grid]) -> Iterator[list[Grid]]:
     heights = np.array([_height(grid, column[0]) for grid in column])
     start = 0
     while start < len(column):
-        stop = start + 1
-        while stop < len(column) and _is_even(heights[start : stop + 1]):
-            stop += 1
+        stop = _end_of_run(heights, start)
         if stop - start == 2 and len(column) - stop >= 2 and _is_even(heights[stop - 1 : stop + 2]):
             stop -= 1  # any two slices are evenly spaced, but the second begins a true run
         yield column[start:stop]
         start = stop
+
+
+def _end_of_run(heights: np.ndarray, start: int) -> int:
+    """Each slice narrows the range of spacings that would put it in its place."""
+    least, most = 0.0, math.inf
+    for stop in range(start + 1, len(heights)):
+        steps, rise = stop - start, heights[stop] - heights[start]
+        if heights[stop] - heights[stop - 1] <= _SAME_PLACE_M or not least <= rise / steps <= most:
+            return stop
+        least, most = max(least, (rise - _SAME_PLACE_M) / steps), min(most, (rise + _SAME_PLACE_M) / steps)
+    return len(heights)
 
 
 def _is_even(heights: np.ndarray) -> bool:
@@ -179,13 +199,18 @@ def _is_shifted(first: Grid, second: Grid, height_m: float) -> bool:
     if first.shape != second.shape:
         return False
     centres = np.subtract(second.centre_m, first.centre_m) - height_m * _normal(first)
-    edges = (_steps(second) - _steps(first)) * np.array(first.shape)[:, None] / 2
+    edges = _edges(second) - _edges(first)
     return bool(max(np.linalg.norm(centres), np.linalg.norm(edges, axis=1).max()) <= _SAME_PLACE_M)
 
 
 def _steps(grid: Grid) -> np.ndarray:
     """(3, 3): from one voxel to the next along slice, phase and read, in m."""
     return np.array(grid.axes) * np.array(grid.spacing_m)[:, None]
+
+
+def _edges(grid: Grid) -> np.ndarray:
+    """(3, 3): from the centre to the edge along slice, phase and read, in m."""
+    return _steps(grid) * np.array(grid.shape)[:, None] / 2
 
 
 def _normal(grid: Grid) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import zlib
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -36,6 +37,15 @@ def write_volume(path: Path, stack: Stack, spool: Spool, volume_s: float | None,
                 for entry in row:
                     values = _values(spool, entry, channel, rescale) if entry else np.full(voxels, np.nan)
                     file.write(values.astype(dtype, copy=False).tobytes())
+
+
+def is_own_volume(path: Path) -> bool:
+    """Whether its header says that nfsense wrote it."""
+    try:
+        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+            return b"nfsense " in file.read(nibabel.Nifti2Header.sizeof_hdr)
+    except (OSError, EOFError, zlib.error):
+        return False
 
 
 def _storage(stack: Stack) -> tuple[np.dtype, tuple[float, float]]:

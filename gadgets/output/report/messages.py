@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path, PurePath
 
-_LOGGERS = ("gadgets", "nfsense_core")
+from gadgets.warning_log import LOGGERS
+
 _MOST = 40
 _LONGEST = 600
 _FILE = "[file]"
@@ -24,12 +25,12 @@ class Messages(logging.Handler):
 
     @contextmanager
     def collecting(self) -> Iterator["Messages"]:
-        for name in _LOGGERS:
+        for name in LOGGERS:
             logging.getLogger(name).addHandler(self)
         try:
             yield self
         finally:
-            for name in _LOGGERS:
+            for name in LOGGERS:
                 logging.getLogger(name).removeHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
