@@ -1,5 +1,7 @@
 """Log lines on standard error, above any progress bar."""
 
+import codecs
+import io
 import logging
 import sys
 import time
@@ -9,7 +11,11 @@ from contextlib import contextmanager, suppress
 
 from tqdm import tqdm
 
-from gadgets.hosts.online.logs import LOGGERS, connection_name
+from gadgets.hosts.online.logs import connection_name
+from gadgets.text import as_ascii, printable
+from gadgets.warning_log import LOGGERS
+
+_SPELT_OUT = "nfsense-ascii"
 
 
 class ConsoleHandler(logging.Handler):
@@ -42,6 +48,14 @@ def set_level(level: int) -> None:
         logging.getLogger(name).setLevel(level)
 
 
-def printable(text: str) -> str:
-    """One line with no control characters, since a header's text must not steer the terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
+def tolerate_any_encoding() -> None:
+    """What the terminal's encoding lacks is spelt in ASCII."""
+    codecs.register_error(_SPELT_OUT, _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_SPELT_OUT)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return as_ascii(error.object[error.start : error.end]), error.end

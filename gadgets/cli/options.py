@@ -14,6 +14,7 @@ from gadgets.hosts.blas import blas_limits
 from gadgets.hosts.replay import Inputs
 from gadgets.mrd import limits
 from gadgets.mrd.files import open_input
+from gadgets.mrd.xml import is_blank
 from gadgets.settings import GROUPS, Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, shipped_config
 from gadgets.settings.declaration import as_text, declarations
@@ -95,7 +96,10 @@ def read_config(name_or_path: str) -> bytes:
     if path.name == name_or_path and not path.is_file():
         return shipped_config(name_or_path)
     with open_input(path) as file:
-        return file.read(limits.TEXT_BYTES + 1)
+        raw = file.read(limits.TEXT_BYTES + 1)
+    if is_blank(raw):
+        raise InputError(f"The config {path} is empty, as a failed copy leaves it. Copy it again, or leave it out.")
+    return raw
 
 
 def split_assignments(assignments: tuple[str, ...]) -> dict[str, str]:

@@ -8,9 +8,11 @@ from pathlib import Path
 import click
 
 from gadgets.cli.options import FILE, assigned, read_config, split_assignments, with_camera, with_seq
+from gadgets.cli.outputs import camera_files, files_read
 from gadgets.hosts.client import Answer, send
 from gadgets.hosts.replay import open_scan
 from gadgets.mrd.files import RawFile
+from gadgets.mrd.image_warnings import with_warnings
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.mrd.wire import Id, Item, Text
@@ -19,6 +21,7 @@ from gadgets.output import open_output
 from gadgets.settings import Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, is_inner_config, with_properties
 from gadgets.stages.calibrate import is_imaging
+from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -47,27 +50,30 @@ def command(
     seq: Path | None,
     camera: Path | None,
 ) -> None:
-    """Send a prescan or a scan to `nfsense serve` or Gadgetron, and write the images that come back."""
+    """Send noise, a prescan or a scan to `nfsense serve` or Gadgetron, and write the images that come back."""
     settings = assigned(_settings_of(config), assignments)
     with suppress(_NoImagesError), ExitStack() as stack:
-        raw = stack.enter_context(open_scan(file, camera, settings, seq))
-        inputs = [path for path in (file, camera, seq) if path]
+        with hearing() as of_files:  # the server knows nothing of a camera's files or a sequence
+            raw = stack.enter_context(open_scan(file, camera, settings, seq))
+        inputs = files_read(settings, file, seq, *camera_files(camera))
         add = stack.enter_context(open_output(output, raw.header, inputs=inputs)) if output else _refuse_image
         stream = _Stream(raw, _config_message(config, assignments), settings)
-        answer = send(host, port, stream, add)
+        answer = send(host, port, stream, lambda image: add(with_warnings(image, of_files.texts)))
+        if answer.warned_images:
+            log.info("%d of %d image(s) carry warnings.", answer.warned_images, answer.images)
         if not answer.is_complete:
             _raise_errors(answer)
         if not answer.images:
             if stream.has_imaging_data:
                 raise InputError("The server sent no image and gave no reason. See its log, and check --config.")
-            log.info("The server took the prescan.")
+            log.info("The server took the %s.", "prescan" if stream.has_lines else "noise")
             raise _NoImagesError
     _raise_errors(answer)
 
 
 class _Stream:
     def __init__(self, raw: RawFile, config: Text, settings: Settings) -> None:
-        self.has_imaging_data = False
+        self.has_lines = self.has_imaging_data = False
         self._raw, self._config, self._settings = raw, config, settings
 
     def __iter__(self) -> Iterator[Item]:
@@ -76,6 +82,7 @@ class _Stream:
         yield Text(Id.HEADER, as_utf8(header.raw))
         for message in self._raw.messages:
             if isinstance(message, Acquisition) and not message.has(Flag.NOISE | Flag.NOT_IMAGING):
+                self.has_lines = True
                 self.has_imaging_data = self.has_imaging_data or is_imaging(header, message, self._settings)
             yield message
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import socket
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field
 
 from gadgets.hosts.online.link import Link, LinkError
 from gadgets.hosts.online.replies import GADGET_ERROR, SOME_FAILED
+from gadgets.mrd.image_warnings import warnings_of
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.wire import CLOSE, CutShortError, Id, Item, Text, encode
 from nfsense_core.errors import InputError
@@ -17,6 +19,7 @@ from nfsense_core.errors import InputError
 log = logging.getLogger(__name__)
 
 _CONNECT_TIMEOUT_S = 15
+_IMAGE_NAME = re.compile(r"\A(slice|volume) \d[^:]*: ")
 _LEVELS = {"DEBUG": logging.DEBUG, "INFO": logging.INFO, "WARNING": logging.WARNING}
 
 
@@ -24,6 +27,8 @@ _LEVELS = {"DEBUG": logging.DEBUG, "INFO": logging.INFO, "WARNING": logging.WARN
 class Answer:
     images: int = 0
     errors: list[str] = field(default_factory=list)
+    warned_images: int = 0
+    told: set[str] = field(default_factory=set)  # the kinds of warning that have been logged
 
     @property
     def is_complete(self) -> bool:
@@ -46,6 +51,7 @@ def send(host: str, port: int, items: Iterable[Item], add: Callable[[ismrmrd.Ima
                 if isinstance(item, Text):
                     _note(item, answer)
                 elif isinstance(item, ismrmrd.Image):
+                    _tell_warnings(item, answer)
                     add(item)
                     answer.images += 1
             if not (answer.errors or upload.is_whole):
@@ -100,11 +106,27 @@ def _replies(link: Link, answer: Answer) -> Iterator[Item]:
         raise InputError(f"The server's answer is not MRD, so check --host and --port. {error}") from None
 
 
+def _tell_warnings(image: ismrmrd.Image, answer: Answer) -> None:
+    """Gadgetron passes warnings on only in the images. Each kind is told once, however many images carry it."""
+    texts = warnings_of(image)
+    answer.warned_images += bool(texts)
+    for text in texts:
+        if _kind(text) not in answer.told:
+            answer.told.add(_kind(text))
+            log.warning("%s", text)
+
+
+def _kind(warning: str) -> str:
+    """Its first sentence, without the image that it names or any number."""
+    return re.sub(r"[\W\d]", "", _IMAGE_NAME.sub("", warning.strip()).partition(". ")[0]).lower()
+
+
 def _note(text: Text, answer: Answer) -> None:
     severity, _, rest = text.text.partition(" ")
     severity = severity.rstrip(":")
     if text.id == Id.TEXT and severity in _LEVELS:
         log.log(_LEVELS[severity], "%s", rest.strip())
+        answer.told.add(_kind(rest))
     elif severity in ("ERROR", "CRITICAL"):
         answer.errors.append(rest.strip())
     elif text.id == Id.ERROR or GADGET_ERROR in text.text or "error" in text.text.lower():  # through Gadgetron

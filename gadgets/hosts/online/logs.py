@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-LOGGERS = ("gadgets", "nfsense_core")
+from gadgets.warning_log import LOGGERS
 
 _connection: ContextVar[tuple[str, Callable[[str], None]] | None] = ContextVar("connection", default=None)
 
