@@ -79,6 +79,30 @@ def test_an_image_that_keeps_killing_workers_fails_alone(cluster, series, monkey
     assert "memory limit" in failures[0].reason
 
 
+PAUSE_IN_THE_FIRST_IMAGE = """
+from distributed import get_worker
+from gadgets.hosts.cluster import worker
+solve = worker.solve
+def filling(*arguments):
+    get_worker().memory_manager.memory_pause_fraction = 1e-9
+    while get_worker().status.name != "paused":
+        __import__("time").sleep(0.02)
+    return solve(*arguments)
+worker.solve = filling
+"""
+
+
+def test_a_worker_that_pauses_for_memory_holds_up_nothing(cluster, series, monkeypatch):
+    monkeypatch.setattr(roster, "STUCK_S", 0.2)
+    monkeypatch.setattr(roster, "WAIT_FOR_MEMORY_S", 0.2)
+    paused, other = cluster.add_workers(2)
+    on_workers(cluster, [paused], PAUSE_IN_THE_FIRST_IMAGE)
+    assert difference(list(results_on(cluster.address, series)), series.local) < SAME
+    cluster.remove_workers(other)
+    with pytest.raises(InputError, match=f"{paused} has paused for lack of memory.*--memory-limit"):
+        list(results_on(cluster.address, series))
+
+
 def test_a_scheduler_with_no_worker_says_how_to_start_one(cluster, series, monkeypatch):
     monkeypatch.setattr(roster, "WAIT_FOR_WORKERS_S", 0.1)
     with pytest.raises(InputError, match=f"no worker.*`dask worker {cluster.address}`"):

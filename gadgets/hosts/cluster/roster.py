@@ -1,6 +1,7 @@
 """The workers that can take a scan's images, and which of them gets the next."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 
 POLL_S = 0.5
 WAIT_FOR_WORKERS_S = 60.0
+STUCK_S = 5.0  # paused with nothing to do, after which a worker's images go to others
+WAIT_FOR_MEMORY_S = 20.0
 
 Share = Callable[[Offer, int], tuple[int, Resources]]  # of a worker among so many: images at once, and what each takes
 
@@ -32,6 +35,7 @@ class Member:
     at_once: int
     resources: Resources  # of each image
     images: int = 0  # under way
+    is_paused: bool = False
     # An entry goes when the chain lets go of the maps, and with it the worker's copy.
     maps: WeakKeyDictionary[Maps, Future] = field(default_factory=WeakKeyDictionary)
     sending_maps: threading.Lock = field(default_factory=threading.Lock)
@@ -65,6 +69,7 @@ class Roster:
         self._scheduler, self._engine, self._share = scheduler, engine, share
         self._members: dict[str, Member] = {}
         self._faults: dict[str, str] = {}
+        self._stuck_since: dict[str, float] = {}
         self._waiting: set[int] = set()
         self._polled = self._manned = time.monotonic()
         self._polling, self._choosing = threading.Lock(), threading.Condition()
@@ -83,14 +88,23 @@ class Roster:
 
     def refresh(self) -> None:
         with self._polling:
-            present = self._scheduler.threads_by_worker()
+            states, now = self._scheduler.workers(), time.monotonic()
+            stuck = [name for name, state in states.items() if state == "stuck"]
+            self._stuck_since = {name: self._stuck_since.get(name, now) for name in stuck}
+            present = [name for name in states if not self.is_stuck(name)]
             members = {name: member for name, member in self._members.items() if name in present}
             self._faults = {name: fault for name, fault in self._faults.items() if name in present}
             if new := [name for name in present if name not in members and name not in self._faults]:
                 members |= self._enrolled(new, len(members))
+            for name, member in members.items():
+                member.is_paused = states[name] != "running"
             self._members, self._polled = members, time.monotonic()
             if members:
                 self._manned = self._polled
+
+    def is_stuck(self, address: str) -> bool:
+        """Dask pauses a worker that is short of memory. It then starts no task, and raises nothing."""
+        return time.monotonic() - self._stuck_since.get(address, math.inf) > STUCK_S
 
     @contextmanager
     def member_for(self, maps: Maps, number: int) -> Iterator[Member | None]:
@@ -117,7 +131,7 @@ class Roster:
 
     def _with_room(self) -> list[Member]:
         """A worker's next images travel while it solves."""
-        return [member for member in self.known if member.images < 2 * member.at_once]
+        return [member for member in self.known if member.images < 2 * member.at_once and not member.is_paused]
 
     def _count(self, member: Member, change: int) -> None:
         with self._choosing:
@@ -126,7 +140,7 @@ class Roster:
 
     def _enrolled(self, new: list[str], others: int) -> dict[str, Member]:
         offers, faults = survey(self._scheduler, new, self._engine)
-        present = self._scheduler.threads_by_worker()
+        present = self._scheduler.workers()
         for name in faults.keys() & present:  # one that has just died is not at fault
             self._faults[name] = faults[name]
             if offers or others:
@@ -134,7 +148,13 @@ class Roster:
         return {name: Member(name, *self._share(one, others + len(offers))) for name, one in offers.items()}
 
     def _require_hope(self) -> None:
-        if self._faults:
+        if stuck := next(iter(self._stuck_since), None):
+            if self._polled - self._manned > WAIT_FOR_MEMORY_S:
+                raise InputError(
+                    f"No Dask worker takes images: the one at {stuck} has paused for lack of memory. "
+                    "Start it with a higher --memory-limit."
+                )
+        elif self._faults:
             raise no_fit_worker(self._faults)
         if self._polled - self._manned > WAIT_FOR_WORKERS_S:
             address = self._scheduler.address

@@ -6,7 +6,8 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 from distributed import Client
 from distributed.versions import VersionMismatchWarning
@@ -25,14 +26,31 @@ logging.getLogger("distributed").setLevel(logging.CRITICAL)
 warnings.filterwarnings("ignore", category=VersionMismatchWarning)
 
 
+WorkerState = Literal["running", "paused", "stuck"]  # paused for memory, with or without a task that may free some
+
+
+def worker_states(dask_scheduler: Any) -> dict[str, WorkerState]:
+    """Runs on the scheduler."""
+    return {
+        name: "running" if worker.status.name != "paused" else "paused" if worker.executing else "stuck"
+        for name, worker in dask_scheduler.workers.items()
+    }
+
+
+async def _awaited(ask: Callable[[], Any]) -> Any:
+    """On its own loop the client gives an awaitable, which can have a time limit."""
+    return await ask()
+
+
 class Scheduler:
     def __init__(self, address: str, client: Client) -> None:
         self.address, self.client = address, client
 
-    def threads_by_worker(self) -> dict[str, int]:
+    def workers(self) -> dict[str, WorkerState]:
         with suppress(Exception):
             if self.client.status == "running":
-                return self.client.nthreads(callback_timeout=ANSWER_S)
+                ask = partial(self.client.run_on_scheduler, worker_states)
+                return self.client.sync(_awaited, ask, callback_timeout=ANSWER_S)
         raise InputError(f"The Dask scheduler at {self.address} is gone. Restart it and its workers, and try again.")
 
     def ask(self, workers: list[str], question: Callable[..., Any]) -> dict[str, Any]:

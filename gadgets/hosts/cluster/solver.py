@@ -43,7 +43,7 @@ class Cluster:
 
     def require(self, settings: Settings) -> None:
         with connected(self._address) as scheduler:
-            offers, faults = survey(scheduler, list(scheduler.threads_by_worker()), settings.engine)
+            offers, faults = survey(scheduler, list(scheduler.workers()), settings.engine)
         if faults and not offers:
             raise no_fit_worker(faults)
 
@@ -83,7 +83,7 @@ class _ClusterSolver:
                     continue
                 try:
                     return self._result(self._submit(member, number, shots, maps, options), member, watch)
-                except TimeoutError:  # Dask pauses a worker that is short of memory, which then takes no data
+                except TimeoutError:  # it has just paused, and takes no data
                     continue
                 except _Lost as loss:
                     losses += 1
@@ -112,7 +112,9 @@ class _ClusterSolver:
         while not future.done():
             _give_up_if_told(watch)
             if member not in self._roster.members():
-                raise _Lost("it left the cluster")
+                raise _Lost(
+                    "it paused for lack of memory" if self._roster.is_stuck(member.address) else "it left the cluster"
+                )
             with suppress(TimeoutError):
                 future.exception(timeout=POLL_S)
         try:
