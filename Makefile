@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PARSERS ?= wire header config calibration maps skope
+FUZZ_SECONDS ?= 180
+TESTS ?= tests
 NATIVE := CMakeLists.txt $(shell find nfsense_core -name '*.cpp' -o -name '*.hpp')
 
-.PHONY: demo test lint sanitize clean
+.PHONY: demo test lint sanitize fuzz lowest clean
 
 demo: .venv/installed
 	$(BIN)/nfsense demo
@@ -17,6 +20,19 @@ lint: .venv/installed-dev
 
 sanitize: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" scripts/sanitize
+
+fuzz: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet atheris
+	for parser in $(PARSERS); do \
+		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m scripts.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; \
+	done
+
+lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) scripts/lowest.py > build/lowest/versions.txt
+	build/lowest/bin/pip install --quiet --config-settings build-dir=build/lowest/cmake \
+		--constraint build/lowest/versions.txt --editable '.[dev]'
+	OPENBLAS_NUM_THREADS=1 build/lowest/bin/pytest $(TESTS)
 
 clean:
 	rm -rf .venv build nfsense-demo
