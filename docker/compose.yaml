@@ -1,4 +1,5 @@
 # Gadgetron on port 9002, and the stand-alone node on 9003. They share one calibration cache.
+# For the node alone:  docker compose -f docker/compose.yaml up -d nfsense
 # MRD has no authentication, so both are published on loopback unless NFSENSE_ADDRESS names another address.
 name: nfsense
 
@@ -30,7 +31,7 @@ services:
       context: ..
       dockerfile: docker/gadgetron.Dockerfile
       args:
-        GADGETRON_IMAGE: "${GADGETRON_IMAGE:?Set it to the full name of Gadgetron's runtime image. See docs/docker.md.}"
+        GADGETRON_IMAGE: "${GADGETRON_IMAGE:-}"  # only this service needs it; see docs/docker.md
     ports:
       - "${NFSENSE_ADDRESS:-127.0.0.1}:9002:9002"
     depends_on:

@@ -11,10 +11,10 @@ RUN /opt/conda/bin/conda create --yes --prefix /opt/nfsense/python --override-ch
     && /opt/nfsense/python/bin/python -m venv /opt/nfsense/venv
 ARG PIP_INDEX_URL
 ARG PIP_CERT
-# gadgetron,cuda12 for a GPU
-ARG EXTRAS=gadgetron
+# cuda12 for a GPU
+ARG EXTRAS=
 COPY . /source
-RUN /opt/nfsense/venv/bin/pip install --no-cache-dir "/source[${EXTRAS}]"
+RUN /opt/nfsense/venv/bin/pip install --no-cache-dir "/source${EXTRAS:+[${EXTRAS}]}"
 
 FROM ${GADGETRON_IMAGE}
 USER root
@@ -30,5 +30,7 @@ RUN nfsense configs /opt/conda/envs/gadgetron/share/gadgetron/config --connect "
 ENV NFSENSE_CACHE=/var/cache/nfsense
 VOLUME /var/cache/nfsense
 EXPOSE 9002
-HEALTHCHECK --interval=30s --timeout=15s --start-period=30s CMD ["bash", "-c", ": </dev/tcp/127.0.0.1/9002"]
+# It sends a close message. A bare connection would put two errors into Gadgetron's log.
+HEALTHCHECK --interval=30s --timeout=15s --start-period=30s \
+    CMD ["/opt/nfsense/venv/bin/python", "-m", "gadgets.hosts.health"]
 ENTRYPOINT ["/tini", "--", "/opt/nfsense/start-gadgetron"]

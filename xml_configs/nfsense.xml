@@ -13,7 +13,7 @@
     <external>
       <execute name="gadgets.hosts.gadgetron" target="run" type="python"/>
       <configuration>
-        <property name="role" value="auto"/>
+        <!-- <property name="delay_us" value="1.5"/> -->
       </configuration>
     </external>
   </stream>

@@ -13,7 +13,7 @@
     <external>
       <connect address="127.0.0.1" port="9003"/>
       <configuration>
-        <property name="role" value="auto"/>
+        <!-- <property name="delay_us" value="1.5"/> -->
       </configuration>
     </external>
   </stream>

@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- As nfsense.xml, with 12-bit images for a scanner. They are unsigned, since Gadgetron cannot read int16. -->
+<!-- As nfsense.xml, with 2D images of 12 bits for a scanner. They are unsigned, since Gadgetron cannot read int16. -->
 <configuration>
   <version>2</version>
   <readers>
@@ -13,8 +13,8 @@
     <external>
       <execute name="gadgets.hosts.gadgetron" target="run" type="python"/>
       <configuration>
-        <property name="role" value="auto"/>
         <property name="output_type" value="uint16"/>
+        <property name="output_2d" value="true"/>
       </configuration>
     </external>
   </stream>

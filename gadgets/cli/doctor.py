@@ -16,8 +16,8 @@ from nfsense_core.resources import GIGABYTE, Resources
 
 Row = tuple[str, str]
 
-_PACKAGES = ("nfsense", "numpy", "scipy", "h5py", "ismrmrd")
-_EXTRAS = {"gadgetron": ("gadgetron", "for Gadgetron"), "distributed": ("cluster", "for --scheduler")}
+_PACKAGES = ("nfsense", "numpy", "scipy", "h5py", "ismrmrd", "gadgetron")
+_EXTRAS = {"distributed": ("cluster", "for --scheduler")}
 
 
 @click.command("doctor")

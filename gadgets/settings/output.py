@@ -14,6 +14,9 @@ class OutputSettings:
     output_type: Literal["float32", "uint16", "int16"] = setting(
         "float32", "The type of real images. The integer types hold 12 bits, for a scanner."
     )
+    output_2d: bool = setting(
+        False, "Send only 2D images of one channel, for a scanner: one for each partition, and for each coil's map."
+    )
     output_scale: float | None = setting(
         None,
         "The factor from magnitudes to integers. `auto` takes it from the first images, which wait while they are "

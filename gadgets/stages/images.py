@@ -53,8 +53,14 @@ def make_images(
         for series, voxels in _contents(solved, phase_sign, settings, with_maps):
             number = series + SERIES_PER_ENCODING * spaces.setdefault(space, len(spaces))
             data, scaling = _stored(solved, series, voxels, scale, settings.output_type)
-            yield _image(solved, series, data, scaling, number, counts[number] % _LARGEST_INDEX + 1)
-            counts[number] += 1
+            head, meta = _head(solved, series, data, number), _meta(solved, series) | scaling
+            data = np.array(data, order="C", ndmin=4, copy=None)
+            for part_head, part, naming in _planes(head, data) if settings.output_2d else [(head, data, {})]:
+                part_head.image_index = counts[number] % _LARGEST_INDEX + 1
+                counts[number] += 1
+                # Gadgetron's DICOM gadget demands this number, and names its files by it whatever their series.
+                numbered = meta | naming | {"GADGETRON_ImageNumber": str(counts.total())}
+                yield ismrmrd.Image(part_head, meta=ismrmrd.Meta(numbered), data=part)
 
 
 def _log(solved: Solved, is_first: bool) -> None:
@@ -79,7 +85,9 @@ def _contents(
     if with_maps:
         yield Series.B0, maps.b0_hz * maps.mask
         yield Series.MASK, maps.mask
-        yield Series.SENSITIVITIES, maps.sensitivities if phase_sign > 0 else maps.sensitivities.conj()
+        sensitivities = maps.sensitivities if phase_sign > 0 else maps.sensitivities.conj()
+        is_for_display = settings.output_2d and settings.output_type != "float32"
+        yield Series.SENSITIVITIES, np.abs(sensitivities) if is_for_display else sensitivities
 
 
 def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, kind: str) -> tuple[np.ndarray, Meta]:
@@ -87,33 +95,46 @@ def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, ki
     if np.iscomplexobj(voxels) or kind == "float32":
         return voxels.astype(np.complex64 if np.iscomplexobj(voxels) else np.float32), {}
     fixed = {Series.PHASE: (MIDDLE / np.pi, MIDDLE), Series.B0: (1.0, MIDDLE), Series.MASK: (1.0, 0)}
+    if series == Series.SENSITIVITIES:  # maps made elsewhere have a scale of their own
+        scale = MIDDLE / (peak if (peak := float(voxels.max())) > 1.001 else 1.0)
     scale, zero = fixed.get(series, (scale, 0))
     data, clipped = as_integers(voxels, scale, zero, kind)
     if clipped:
         remedy = " Set a lower output_scale." if series == Series.MAIN else ""
         log.warning("%s: %.2g %% of the voxels do not fit 12 bits.%s", solved.frame, 100 * clipped, remedy)
     # One window for a whole series, or an empty slice would show as bright noise.
-    width = {Series.MAIN: MIDDLE, Series.PHASE: 7, Series.B0: 400, Series.MASK: 2}[series]  # in whole rescaled units
+    width = {Series.PHASE: 7, Series.B0: 400, Series.MASK: 2}.get(series, MIDDLE)  # in whole rescaled units
     window = {"WindowCenter": str(0 if zero else width // 2), "WindowWidth": str(width)}
     rescale = {"RescaleIntercept": f"{-zero / scale:.9g}", "RescaleSlope": f"{1 / scale:.9g}"} if zero else {}
-    for_gadgetron = {f"GADGETRON_{name}": value for name, value in window.items() if not zero}
+    # Gadgetron writes no rescaling into its DICOM files, so its window is in stored units.
+    stored_width = min(round(width * scale), 2 * MIDDLE) if zero else width
+    for_gadgetron = {"GADGETRON_WindowCenter": str(zero or width // 2), "GADGETRON_WindowWidth": str(stored_width)}
     return data, {**window, **rescale, **for_gadgetron, "nfsense_scale": f"{scale:.6g}"}
 
 
-def _image(solved: Solved, series: Series, data: np.ndarray, scaling: Meta, number: int, index: int) -> ismrmrd.Image:
+def _head(solved: Solved, series: Series, data: np.ndarray, number: int) -> ismrmrd.ImageHeader:
     is_complex = np.iscomplexobj(data)
     real_types = {Series.PHASE: ismrmrd.IMTYPE_PHASE, Series.B0: ismrmrd.IMTYPE_REAL}
-    head = ismrmrd.ImageHeader.from_acquisition(
+    return ismrmrd.ImageHeader.from_acquisition(
         solved.frame.head,
         version=1,
         average=0,
         field_of_view=tuple(length * 1e3 for length in reversed(solved.task.maps.grid.fov_m)),
         image_type=ismrmrd.IMTYPE_COMPLEX if is_complex else real_types.get(series, ismrmrd.IMTYPE_MAGNITUDE),
         image_series_index=number,
-        image_index=index,
     )
-    meta = ismrmrd.Meta(_meta(solved, series) | scaling)
-    return ismrmrd.Image(head, meta=meta, data=np.array(data, order="C", ndmin=4, copy=None))
+
+
+def _planes(head: ismrmrd.ImageHeader, data: np.ndarray) -> Iterator[tuple[ismrmrd.ImageHeader, np.ndarray, Meta]]:
+    """Each plane (1, 1, phase, read) of `data` (channel, partition, phase, read), as a slice in its own place."""
+    channels, partitions = data.shape[:2]
+    thickness_mm = head.field_of_view[2] / partitions
+    for channel, partition in np.ndindex(channels, partitions):
+        plane = ismrmrd.ImageHeader.from_buffer_copy(head)
+        plane.position[:] = head.position + (partition - partitions // 2) * thickness_mm * np.array(head.slice_dir)
+        plane.field_of_view[2] = thickness_mm
+        plane.slice = (head.slice * partitions + partition) % (_LARGEST_INDEX + 1)
+        yield plane, data[None, None, channel, partition], {"nfsense_channel": str(channel)} if channels > 1 else {}
 
 
 def _meta(solved: Solved, series: Series) -> Meta:

@@ -1,12 +1,14 @@
 """What docker/ must keep in step with. `docker/build-and-test` builds and runs the image."""
 
 import json
+import re
 import tomllib
 from pathlib import Path
 
 import pytest
 import yaml
 
+from gadgets.hosts import health
 from gadgets.hosts.online.request import json_parameters, requested_texts
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.wire import Id, Text
@@ -28,7 +30,7 @@ def settings_for(values):
 
 
 def test_the_labels_defaults_are_those_of_nfsense_with_integer_images(caplog):
-    assert settings_for(DEFAULTS) == Settings(output_type="int16")
+    assert settings_for(DEFAULTS) == Settings(output_type="int16", output_2d=True)
     assert not caplog.records
 
 
@@ -52,3 +54,18 @@ def test_compose_publishes_on_loopback_by_default():
     assert [port.partition("}")[0] for service in services for port in service["ports"]] == [
         "${NFSENSE_ADDRESS:-127.0.0.1"
     ] * 2
+
+
+def test_compose_needs_no_variable_for_the_node_alone():
+    """Compose reads the whole file, whichever service is asked for."""
+    assert not re.findall(r"\$\{\w+:?\?", (ROOT / "docker/compose.yaml").read_text())
+
+
+def test_the_label_turns_off_the_scanners_coil_compression():
+    assert LABEL["reconstruction"]["channel_compression"] == {"require_state": "off"}
+
+
+@pytest.mark.parametrize("name", ["Dockerfile", "gadgetron.Dockerfile"])
+def test_health_checks_speak_mrd(name):
+    (check,) = re.findall(r"HEALTHCHECK .*?CMD (\[.*?\])", (ROOT / "docker" / name).read_text(), re.DOTALL)
+    assert json.loads(check)[1:] == ["-m", health.__name__]

@@ -10,6 +10,7 @@ from gadgets.mrd.wire import CLOSE, Id, encode, read_items
 from gadgets.settings import Settings
 from gadgets.settings.config import config_properties, shipped_config, shipped_configs
 from gadgets.settings.declaration import declarations
+from gadgets.simulation import Stream
 from tests.camera.skope import unmonitored, write_skope
 from tests.online.support import (
     Peer,
@@ -156,6 +157,44 @@ def test_configs_go_into_an_installation_and_spare_edits(nfsense, tmp_path, monk
     assert nfsense("configs", "--connect", '"/><x:1').status == 2
     assert nfsense("configs", "--connect", "node:9002", "--force").status == 0
     assert '<connect address="node" port="9002"/>' in (folder / "nfsense_connect.xml").read_text()
+
+
+def test_configs_of_the_first_release_are_renewed(nfsense, tmp_path):
+    earlier = shipped_config("nfsense.xml").replace(
+        b'<!-- <property name="delay_us" value="1.5"/> -->', b'<property name="role" value="auto"/>'
+    )
+    (tmp_path / "nfsense.xml").write_bytes(earlier)
+    assert f"PATH={tmp_path}/nfsense:" in nfsense("configs", tmp_path).err
+    assert (tmp_path / "nfsense.xml").read_bytes() == shipped_config("nfsense.xml") != earlier
+
+
+@pytest.mark.parametrize("name", ["nfsense", "nfsense_connect", "nfsense_scanner"])
+def test_a_config_leaves_the_servers_role_alone(name):
+    assert Settings(role="scan").updated(config_properties(shipped_config(name))).role == "scan"
+
+
+@pytest.mark.parametrize("content", [b"", b'<?xml version="1.0"?>\n', bytes(600)], ids=["empty", "cut", "zeros"])
+@pytest.mark.parametrize("command", ["inspect", "send"])
+def test_an_empty_config_does_not_stand_for_the_defaults(nfsense, server, exam, tmp_path, command, content):
+    (tmp_path / "mine.xml").write_bytes(content)
+    arguments = [scan_of(exam).write(tmp_path / "scan.h5"), "--config", tmp_path / "mine.xml"]
+    assert (
+        "mine.xml is empty" in nfsense(command, *arguments, *["--port", server.port] * (command == "send")).last_error
+    )
+
+
+def test_send_spares_its_config_and_succeeds_with_noise_alone(nfsense, server, exam, tmp_path):
+    config, noise = tmp_path / "mine.xml", Stream(scan_of(exam).header, scan_of(exam).messages[:2])
+    config.write_text("<configuration/>")
+    arguments = ["send", noise.write(tmp_path / "noise.h5"), "--port", server.port, "--config", config]
+    assert "also an input" in nfsense(*arguments, "-o", config).last_error
+    result = nfsense(*arguments)
+    assert (result.status, result.last_error) == (0, "The server took the noise.")
+
+
+def test_a_client_is_told_of_an_empty_config_and_of_mrd_v2(server, exam):
+    assert "config is empty" in exchange(server.port, scan_of(exam), b"\2\0" + bytes(4)).warnings[0]
+    assert "is MRD v2" in Peer(server.port).finish(b"yardl\1\0\0\0").errors[0]
 
 
 @pytest.mark.parametrize("name", shipped_configs())

@@ -6,8 +6,28 @@ from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.chain import run_chain
 from gadgets.stages.site import Site
 from nfsense_core.errors import InputError
-from tests.online.support import QUICK, Peer, named, offline, opened, scan_of, small_exam, wait_until
-from tests.support import calibration_of, changed, images_of, is_readout, settings_of, with_header, with_readouts
+from tests.online.support import (
+    QUICK,
+    Peer,
+    calibrate,
+    exchange,
+    named,
+    offline,
+    opened,
+    scan_of,
+    small_exam,
+    wait_until,
+)
+from tests.support import (
+    OBLIQUE,
+    calibration_of,
+    changed,
+    images_of,
+    is_readout,
+    settings_of,
+    with_header,
+    with_readouts,
+)
 
 
 def dimmed(scan, factor):
@@ -93,3 +113,45 @@ def test_images_carry_what_scanners_expect(exam):
 def test_complex_integers_are_refused(exam):
     with pytest.raises(InputError, match="output_type"):
         images_of(exam, scan_of(exam), output="complex", output_type="int16")
+
+
+@pytest.fixture(scope="module")
+def volume(server):
+    exam = small_exam(**OBLIQUE, trajectory="stack", matrix=16, slices=4, study="volume")
+    calibrate(server.port, exam)
+    return exam
+
+
+@pytest.mark.parametrize("config", ["nfsense_scanner", "openrecon"])
+def test_a_scanner_gets_each_partition_in_its_own_place(server, volume, config):
+    (whole,) = exchange(server.port, scan_of(volume), parameters='{"output_type": "uint16"}').images
+    planes = exchange(server.port, scan_of(volume), named(config)).images
+    assert [(plane.slice, plane.image_index, plane.matrix_size) for plane in planes] == [
+        (n, n + 1, (16, 16, 1)) for n in range(4)
+    ]
+    thickness = volume.protocol.thickness_mm
+    for n, plane in enumerate(planes):
+        assert np.array_equal(plane.data[0, 0], whole.data[0, n])
+        assert plane.field_of_view[2] == pytest.approx(thickness)
+        np.testing.assert_allclose(
+            plane.position, whole.position + (n - 2) * thickness * np.array(whole.slice_dir), 1e-5
+        )
+
+
+def test_a_scanners_images_suit_gadgetrons_dicom_gadget(server, volume):
+    """It takes one channel of real numbers, demands a number, and applies the window to the stored values."""
+    parameters = '{"output_maps": true, "output_phase": true}'
+    images = exchange(server.port, scan_of(volume), named("nfsense_scanner"), parameters).images
+    assert {(image.data.shape, image.data.dtype.name) for image in images} == {((1, 1, 16, 16), "uint16")}
+    assert [int(image.meta["GADGETRON_ImageNumber"]) for image in images] == list(range(1, 4 * (4 + 4) + 1))
+    windows = {
+        image.meta["nfsense_content"]: (
+            int(image.meta["GADGETRON_WindowCenter"]),
+            int(image.meta["GADGETRON_WindowWidth"]),
+        )
+        for image in images
+    }
+    magnitudes = dict.fromkeys(("main", "sensitivities"), (1024, 2048))
+    assert windows == magnitudes | {"phase": (2048, 4096), "b0": (2048, 400), "mask": (1, 2)}
+    coils = np.array([image.data for image in images[16:]], float).reshape(4, -1)
+    assert np.linalg.norm(coils, axis=0).max() == pytest.approx(2048, abs=2)

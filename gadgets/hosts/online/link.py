@@ -23,13 +23,18 @@ class Link(io.RawIOBase):
         self.moved_bytes = 0
         self.input_ended = False  # the peer has hung up, or closed its sending half
         self._socket = peer
+        self._items: Iterator[Item] | None = None
         peer.settimeout(_POLL_S)
         with suppress(OSError):
             peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             peer.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
     def items(self) -> Iterator[Item]:
-        """The peer's messages up to its close message."""
+        """The peer's messages up to its close message, from where the last caller left off."""
+        self._items = self._items or self._read_items()
+        return self._items
+
+    def _read_items(self) -> Iterator[Item]:
         reader = io.BufferedReader(self, _BUFFER_BYTES)
         try:
             yield from read_items(reader)

@@ -17,6 +17,7 @@ from nfsense_core.errors import InputError
 log = logging.getLogger(__name__)
 
 _OPEN_RECON = "openrecon"  # the only config name that Open Recon sends
+_FOR_SCANNER = {"output_type": "int16", "output_2d": "true"}
 _NAMES = {setting_key(field.name): field.name for field in fields(Settings)}
 _CONFIG_KEYS = ("customconfig", "config")  # the first that is not empty replaces the config message
 _TYPO_LIKENESS = 0.8
@@ -26,7 +27,9 @@ _JSON_START = re.compile(r'\A\{|\{\s*"')
 def requested_texts(config: Text | None, header: Header, parameters: Mapping[str, str]) -> list[dict[str, str]]:
     """Settings as text, in groups of which each overrides those before it."""
     parameters, name = dict(parameters), None
-    if config and is_json(config):
+    if config and config.id == Id.CONFIG_TEXT and not config.text:
+        log.warning("The config is empty, as a failed copy leaves it. Taking %s.", DEFAULT_CONFIG)
+    elif config and is_json(config):
         parameters = json_parameters(config) | parameters
     elif config and (config.id == Id.CONFIG_NAME or not config.text.startswith("<")):
         name = config.text
@@ -38,8 +41,7 @@ def requested_texts(config: Text | None, header: Header, parameters: Mapping[str
         chain = _named(next(iter(chosen), name) or DEFAULT_CONFIG)
     else:
         chain = config_properties(config.raw)
-    for_scanner = {"output_type": "int16"} if is_open_recon else {}
-    return [chain | for_scanner, _as_settings(in_header), _as_settings(parameters)]
+    return [chain | (_FOR_SCANNER if is_open_recon else {}), _as_settings(in_header), _as_settings(parameters)]
 
 
 def is_json(text: Text) -> bool:
@@ -66,7 +68,7 @@ def json_parameters(text: Text) -> dict[str, str]:
 
 def _named(name: str) -> dict[str, str]:
     if setting_key(name).removesuffix(".xml") == _OPEN_RECON:
-        return {"output_type": "int16"}
+        return _FOR_SCANNER
     return config_properties(shipped_config(name))
 
 
