@@ -115,8 +115,8 @@ def _first_sample_s(camera: CameraScan, header: Header, settings: Settings) -> f
     if entry and (first_sample_us := entry.parameters.number("firstSample_us")) is not None:
         return first_sample_us * 1e-6
     raise InputError(
-        "The header does not say how long after the camera's trigger a readout starts. Give the Pulseq file with "
-        "--seq, or set trigger_to_adc_us, and delay_us=auto to refine it."
+        "The header does not say how long after the camera's trigger a readout starts. Set trigger_to_adc_us, or "
+        "give the Pulseq file with --seq. delay_us=auto refines it."
     )
 
 

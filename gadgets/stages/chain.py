@@ -69,7 +69,7 @@ def open_stream(header: Header, messages: Iterable[Message], settings: Settings,
         return None if settings.self_calibrate else trial_image(image).best_unit(units, settings)
 
     maps, terms = maps_for(settings), term_source(header, settings, best_unit)
-    residual_check = ResidualCheck(trial_image, settings)
+    residual_check = ResidualCheck(trial_image, settings, isinstance(scan.maps, ForeignMaps) or site.b0_map is not None)
     gathered = residual_check.remembering(gather(scan.messages, header, settings, terms.camera))
     encoded = on_solving_grid(attach_terms(gathered, terms, maps.phase_sign, settings), maps)
     tasks = marking_unused(prepare(encoded, maps, noise, settings), scan.maps, settings, site)

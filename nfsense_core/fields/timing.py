@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 _SLACK_STEPS = 0.02  # dwell times are stored as float32, so ends that coincide can miss each other by a little
+_ON_A_SAMPLE = 1e-6  # of a step
 _TAPS = 4
+_LAGRANGE = {taps: np.linalg.inv(np.vander(np.arange(taps))) for taps in range(1, _TAPS + 1)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,19 +27,21 @@ class Track:
         slack = _SLACK_STEPS * self.step_s
         return (times_s >= self.start_s - slack) & (times_s <= self.end_s + slack)
 
+    def within(self, times_s: np.ndarray) -> slice:
+        """Those of rising times that it covers."""
+        slack = _SLACK_STEPS * self.step_s
+        return slice(times_s.searchsorted(self.start_s - slack), times_s.searchsorted(self.end_s + slack, "right"))
+
     def at(self, times_s: np.ndarray) -> np.ndarray:
         """Values (times, channels) at covered times, by the cubic through the four nearest samples."""
-        taps = min(_TAPS, len(self.values))
         place = (times_s - self.start_s) / self.step_s
-        first = np.clip(np.floor(place).astype(np.int64) - (taps - 1) // 2, 0, len(self.values) - taps)
-        local = place - first
-        weights = np.ones((taps, len(place)))
-        for tap in range(taps):
-            for other in set(range(taps)) - {tap}:
-                weights[tap] *= (local - other) / (tap - other)
-        columns = (first[:, None] + np.arange(taps)).ravel()
-        row_starts = np.arange(len(place) + 1) * taps
-        return csr_array((weights.T.ravel(), columns, row_starts), (len(place), len(self.values))) @ self.values
+        nearest = np.rint(place)
+        if np.abs(place - nearest).max(initial=0) < _ON_A_SAMPLE:
+            return self.values[nearest.astype(np.intp)].astype(float, copy=False)
+        taps = min(_TAPS, len(self.values))
+        first = np.clip(np.floor(place).astype(np.intp) - (taps - 1) // 2, 0, len(self.values) - taps)
+        weights = np.vander(place - first, taps) @ _LAGRANGE[taps]
+        return np.einsum("nt,ntc->nc", weights, self.values[first[:, None] + np.arange(taps)], dtype=float)
 
     def shifted(self, delay_s: float) -> np.ndarray:
         """The values (samples, channels) at each sample's time plus `delay_s`; past the ends they go on straight."""
@@ -56,11 +59,10 @@ def samples_until(start_s: float, step_s: float, time_s: float) -> int:
 
 
 def sample_tracks(tracks: Sequence[Track], times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values (times, channels) in float64, and which times (times,) a track covers. Nothing is extrapolated."""
+    """Values (times, channels) in float64 at rising times, and which (times,) a track covers. None is extrapolated."""
     values = np.zeros((len(times_s), tracks[0].values.shape[1]))
     covered = np.zeros(len(times_s), bool)
     for track in tracks:
-        inside = track.covers(times_s)
-        values[inside] = track.at(times_s[inside])
-        covered |= inside
+        inside = track.within(times_s)
+        values[inside], covered[inside] = track.at(times_s[inside]), True
     return values, covered

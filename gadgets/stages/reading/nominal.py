@@ -152,7 +152,7 @@ def _hidden_oversampling(encoding: Encoding, line: Acquisition, is_epi: bool, se
     if samples >= _DOUBLED * encoded.matrix[0]:
         factor = float(round(samples * recon.fov_mm[0] / encoded.fov_mm[0] / recon.matrix[0]))
     elif finer >= _DOUBLED * max(wider, finer_down) or (wider >= _DOUBLED and math.isclose(finer, 1)):
-        factor = finer / wider
+        factor = float(finer / wider)
     else:
         return 1.0
     if not math.isclose(factor, 1):

@@ -56,12 +56,13 @@ class Paths:
     @cached_property
     def gaps(self) -> np.ndarray:
         """How many samples are missing where the next acquisition runs on from this one; NaN where it does not."""
-        usual, joint, velocity = self._usual_steps, self._joints, self._steps[:-1, -1]
+        usual, joint = self._usual_steps, self._joints
+        velocity = (self._steps[:-1, -1] + self._steps[1:, 0]) / 2  # along the chord, however the path bends
         least = 1 + self._discarded
         along = (joint * velocity).sum(axis=1) / np.maximum(_norm(velocity) ** 2, 1e-300)
         # Where the path hardly moves, as at an EPI's turns, it cannot show a gap.
         steps = np.where(_norm(velocity) > usual / 2, np.clip(along, least, least + _LONGEST_GAP), least)
-        runs_on = _norm(joint - steps[:, None] * velocity) < usual * (0.25 + 0.25 * steps)
+        runs_on = _norm(joint - steps[:, None] * velocity) < usual * (0.35 + 0.15 * steps)
         # Separate shots that end and start at the centre meet there too.
         is_central = _norm(self._points[1:, 0]) < 2 * usual
         return np.where(runs_on & (runs_on & ~is_central).any(), steps - least, np.nan)

@@ -15,6 +15,8 @@ UNKNOWN_SHIFT = (
     "the data. Set fov_shift=read,phase if it did (Skope's converter does for spirals), or fov_shift=off."
 )
 _AXES = ("read", "phase", "slice")
+_LINES_JUDGED = 8
+_SHARPER = 1.01
 _NO_OFFSET = 1e-5  # in the position's unit, which may be metres
 
 
@@ -30,10 +32,37 @@ def demodulation_point(grid: Grid, axes: Sequence[str]) -> np.ndarray | None:
     return directions.T @ (directions @ grid.centre_m) if axes else None
 
 
-def ramp_phase(readout: Readout, grid: Grid, point_m: np.ndarray | None) -> np.ndarray | None:
-    """A product EPI shifts its readout by a steady frequency, which takes too much phase (samples,) on the ramps."""
-    ahead = [piece.ramp_k[piece.acquisition.kept] for piece in readout.pieces if piece.ramp_k is not None]
-    return np.concatenate(ahead) * (point_m @ grid.axes[2]) if ahead and point_m is not None else None
+class RampShift:
+    """A product EPI shifts its readout by a steady frequency, which takes too much phase on the gradient's ramps.
+
+    Other sequences follow the ramps. The first image's edges show which it was.
+    """
+
+    def __init__(self, phase_sign: int) -> None:
+        self._phase_sign = phase_sign
+        self._is_steady: bool | None = None
+
+    def phase(self, readout: Readout, grid: Grid, point_m: np.ndarray | None) -> np.ndarray | None:
+        """What that has taken from the samples (samples,), beyond k·position."""
+        ramps = [(piece.acquisition, piece.ramp_k) for piece in readout.pieces if piece.ramp_k is not None]
+        if not ramps or point_m is None:
+            return None
+        offset_m = float(point_m @ grid.axes[2])
+        if self._is_steady is None:
+            lines = sorted(ramps, key=lambda pair: abs(pair[0].traj[0, 1]))[:_LINES_JUDGED]
+            steady, following = (
+                sum(_sharpness(line.data * np.exp(1j * factor * ahead), line.traj[:, 0]) for line, ahead in lines)
+                for factor in (self._phase_sign * offset_m, 0.0)
+            )
+            self._is_steady = not following > _SHARPER * steady
+        return np.concatenate([ahead[line.kept] for line, ahead in ramps]) * offset_m if self._is_steady else None
+
+
+def _sharpness(data: np.ndarray, k: np.ndarray) -> float:
+    """Of the edges in a line's projection. `data` is (channels, samples), and `k` is (samples,)."""
+    x = np.linspace(-np.pi, np.pi, 2 * len(k)) / np.abs(np.diff(k)).max()
+    edges = (data * k * np.abs(np.gradient(k))) @ np.exp(-1j * np.outer(k, x))
+    return float(np.square(np.square(np.abs(edges)).sum(axis=0)).sum())
 
 
 def is_off_centre(head: ismrmrd.AcquisitionHeader, header: Header) -> bool:

@@ -9,9 +9,10 @@ from gadgets.settings import Settings
 from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
+from gadgets.stages.phase_sign import phase_sign
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, scanner_rotation
 from gadgets.stages.reading import Readout
-from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, demodulation_point, is_off_centre, ramp_phase, shifted_axes
+from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, RampShift, demodulation_point, is_off_centre, shifted_axes
 from gadgets.stages.terms.plain import PlainTraj, UnitJudge
 from gadgets.stages.terms.source import (
     Fields,
@@ -40,6 +41,7 @@ class TrajSource:
     def __init__(self, header: Header, settings: Settings, judge: UnitJudge | None) -> None:
         self._header, self._settings = header, settings
         self._plain = PlainTraj(settings, judge)
+        self._ramp_shift = RampShift(phase_sign(header, settings))
         self._description = "traj"
 
     def describe(self) -> str:
@@ -101,7 +103,7 @@ class TrajSource:
             terms[:, 0] = in_radians(_fourth(columns, "plain_k0"), self._settings)
         self._description = f"plain traj in {self._plain.unit}, " * image.reading.has_own_traj + "first order"
         point_m = demodulation_point(grid, shifted_axes(self._settings, default=True))
-        return Fields(tracks_of(readout, terms), ramp_phase(readout, grid, point_m), point_m)
+        return Fields(tracks_of(readout, terms), self._ramp_shift.phase(readout, grid, point_m), point_m)
 
     def _read_described(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
         layout, columns = self._layout(image.frame), readout.traj()
