@@ -15,6 +15,7 @@ from gadgets.stages.task import Solved, Task
 from gadgets.stages.trials import TrialImage, silence
 from nfsense_core.diagnosis.centre import Centre
 from nfsense_core.diagnosis.delay import phase_rate
+from nfsense_core.diagnosis.descent import descend
 from nfsense_core.diagnosis.fits import TRIAL, TRIAL_CELLS, misfit
 from nfsense_core.diagnosis.noise_share import unexplained
 from nfsense_core.errors import InputError
@@ -27,12 +28,12 @@ _SUSPECT_FIT = 0.01
 # A hypothesis must lower the squared residual by this fraction of it, and by this of what lies above the noise.
 _OF_RESIDUAL, _OF_EXCESS = 0.1, 0.3
 _LEAST_GAIN = 0.005
-_NUDGE_RAD = 0.3  # RMS; the step by which a delay or a frequency is tried
+_STEP_RAD = 0.3  # RMS; the step by which a delay or a frequency is tried
+_DELAY_REACHES_S = (3e-5, 1e-5, 3e-6)
+_MOST_STEPS = 5
+_MOSTLY = 0.7  # of the samples must have terms in every trial
 _AXIS_MAPS = ("+x,+y,+z", "-x,+y,+z", "+x,-y,+z", "-x,-y,+z", "+y,+x,+z")
 _CHECK = "Run `nfsense check` on this scan"
-
-
-Hypothesis = tuple[str, Settings | Task]  # in words, and what to try
 
 
 class ResidualCheck:
@@ -91,14 +92,11 @@ class ResidualCheck:
         hypotheses, is_suspect = list(self._hypotheses(image, task, excess)), excess >= _SUSPECT_FIT
         if not (hypotheses or is_suspect):
             return None
-        rows, step_s = task.rows_covered((task.delay_s, task.delay_s + 1e-6)), 0.0
-        if is_suspect and min(kept.mean() for kept in rows) > 0.5:
-            step_s = min(_NUDGE_RAD / phase_rate(task.with_rows(rows).encoded.sampled, task.delay_s, task.maps), 1e-5)
-        rows = task.rows_covered((task.delay_s - step_s, task.delay_s + step_s))
-        if min(kept.mean() for kept in rows) < 0.5:
+        reach_s = next((s for s in _DELAY_REACHES_S if is_suspect and _coverage(task, s) > _MOSTLY), 0.0)
+        if _coverage(task, reach_s) < _MOSTLY:
             return None
+        rows = task.rows_covered((task.delay_s - reach_s, task.delay_s + reach_s))
         task = task.with_rows(rows)
-        hypotheses += _nudged(task, step_s, self._settings) if is_suspect else ()
         shots = task.shots()
         centre = Centre.of([shots], task.maps, cells=TRIAL_CELLS if is_suspect or self._has_foreign_b0 else None)
 
@@ -109,14 +107,24 @@ class ResidualCheck:
             present, costs = cost(task), {}
         except InputError:
             return None
-        for words, trial in hypotheses:
+        for words, settings in hypotheses:
             with suppress(InputError):
-                costs[cost(trial if isinstance(trial, Task) else image.task(trial).with_rows(rows))] = words
+                costs[cost(image.task(settings).with_rows(rows))] = words
+        if reach_s and self._settings.delay_us is not None:
+            step_s = _STEP_RAD / phase_rate(task.encoded.sampled, task.delay_s, task.maps)
+            late_s, least = _nearest_best(
+                lambda s: cost(replace(task, delay_s=task.delay_s + s)), present, step_s, reach_s
+            )
+            costs[least] = f"a delay near {(task.delay_s + late_s) * 1e6:+.1f} µs, which delay_us=auto refines"
+        if is_suspect:
+            step_hz = 2 * _STEP_RAD / (2 * np.pi * max(float(shots.times.std()), 1e-4))
+            more_hz, least = _nearest_best(lambda hz: cost(_detuned(task, hz)), present, step_hz, 8 * step_hz)
+            costs[least] = f"b0_offset_hz={self._settings.b0_offset_hz + more_hz:.0f}"
         noise_left = replace(task, maps=centre.maps).noise_left(centre.shots(shots).data)
         margin = max(_OF_RESIDUAL * present, _OF_EXCESS * (present - noise_left), _LEAST_GAIN**2)
         return costs[min(costs)] if costs and min(costs) < present - margin else None
 
-    def _hypotheses(self, image: TrialImage, task: Task, excess: float) -> Iterator[Hypothesis]:
+    def _hypotheses(self, image: TrialImage, task: Task, excess: float) -> Iterator[tuple[str, Settings]]:
         read, grid = task.encoded, task.maps.grid
         settings = replace(self._settings, delay_us=task.delay_s * 1e6)
         settings = replace(settings, traj_unit=read.traj_unit or settings.traj_unit)
@@ -139,10 +147,15 @@ class ResidualCheck:
         return ((f"{name}={text}", settings.updated({name: text})) for name, text in changes)
 
 
-def _nudged(task: Task, step_s: float, settings: Settings) -> Iterator[Hypothesis]:
-    step_hz = 2 * _NUDGE_RAD / (2 * np.pi * max(float(task.encoded.shots[0].times_s.std()), 1e-4))
-    for sign in (1, -1):
-        if step_s and settings.delay_us is not None:
-            yield "another delay, which delay_us=auto finds", replace(task, delay_s=task.delay_s + sign * step_s)
-        maps = replace(task.maps, b0_hz=task.maps.b0_hz + sign * step_hz)
-        yield f"b0_offset_hz={settings.b0_offset_hz + sign * step_hz:.0f} or so", replace(task, maps=maps)
+def _coverage(task: Task, reach_s: float) -> float:
+    return min(rows.mean() for rows in task.rows_covered((task.delay_s - reach_s, task.delay_s + reach_s)))
+
+
+def _detuned(task: Task, offset_hz: float) -> Task:
+    return replace(task, maps=replace(task.maps, b0_hz=task.maps.b0_hz + offset_hz))
+
+
+def _nearest_best(cost: Callable[[float], float], present: float, step: float, reach: float) -> tuple[float, float]:
+    """The change within `reach` that leads to the nearest minimum, and its cost. `present` is that of no change."""
+    best = descend(lambda change: cost(change) if change else present, 0.0, step, (-reach, reach), _MOST_STEPS)
+    return best, cost(best) if abs(best) > step / 4 else present

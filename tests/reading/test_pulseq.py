@@ -7,9 +7,10 @@ import pytest
 from gadgets.hosts.replay import open_scan
 from gadgets.mrd.messages import Flag
 from gadgets.sequence import pulseq_file
-from gadgets.simulation import Stream
+from tests.camera.skope import DELAY_S, write_skope
+from tests.online.support import serving
 from tests.reading.scans import FOV, NO_LIMITS, RIGHT, N, acquisition, error, signal, stream, subject
-from tests.support import changed, read_images, settings_of, with_header
+from tests.support import changed, difference, read_images, settings_of, with_header
 
 SYSTEM = pp.Opts(max_grad=60, grad_unit="mT/m", max_slew=400, slew_unit="T/m/s")
 THICKNESS, EXACT = 0.015, ("--set", "iterations=60", "--set", "kspace_filter=false")
@@ -46,7 +47,7 @@ class Builder:
             self.line((-1) ** place, **labels)
             self.move(y=lines.step)
 
-    def converted(self, exam, folder, name="scan", piece=None, slices=None, echoes=None):
+    def converted(self, exam, folder, name="scan", piece=None, slices=None, echoes=None, k0=np.zeros_like):
         """The data and the .seq. `slices` gives each excitation's slice, and `echoes` the spin echo's time."""
         self.sequence.write(str(folder / f"{name}.seq"))
         k, _, excited, _, times = self.sequence.calculate_kspace()
@@ -56,9 +57,10 @@ class Builder:
         acquisitions = []
         for number, rows in enumerate(np.split(np.arange(len(times)), np.cumsum(sizes)[:-1])):
             data = signal(exam, 2 * np.pi * k.T[rows], since[rows], slices[shots[rows[0]]] if slices else 0)
+            data *= np.exp(1j * k0(times[rows]))
             for part, samples in enumerate(np.split(data, len(rows) // (piece or len(rows)), axis=1)):
                 line = acquisition(exam, samples, dwell_us=7.0, kspace_encode_step_1=number, set=part)
-                acquisitions.append(changed(line, position=(0.0, 0.0, 0.0)))
+                acquisitions.append(changed(line, position=(0.0, 0.0, 0.0)) if slices else line)
         scan = stream(exam, acquisitions, limits=NO_LIMITS, sequence="<TE>20</TE>")
         scan = with_header(scan, r"<x>24</x>\s*<y>24</y>", "<x>64</x><y>64</y>")
         return scan.write(folder / f"{name}.h5"), folder / f"{name}.seq"
@@ -236,11 +238,32 @@ def test_an_edited_sequence_gets_a_warning(recon, tmp_path, caplog):
     assert "changed since it was signed" in caplog.text
 
 
-def test_the_stream_holds_all_that_the_sequence_says(nfsense, recon, tmp_path):
-    """This is what `send --seq` sends."""
+def test_a_camera_gives_the_terms_and_the_sequence_their_timing(recon, tmp_path):
+    exam, builder = subject(offset_mm=(14.0, -9.0, 0.0)), Builder()
+    builder.sequence.add_block(pp.make_digital_output_pulse("ext1", delay=5e-5, duration=1e-4))
+    builder.pulse()
+    builder.epi()
+
+    def k0(times):
+        return 1.5 * np.sin(times / 3e-4)
+
+    scan, seq = builder.converted(exam, tmp_path, piece=16, k0=k0)
+    times, excited = 5e-5 + DELAY_S + np.arange(14000) * 2e-6, builder.sequence.rf_times()[0][0]
+    moments = [gradient.antiderivative() for gradient in builder.sequence.get_gradients()[:2]]
+    k = 2 * np.pi * np.column_stack([moment(times.clip(max=moment.x[-1])) - moment(excited) for moment in moments])
+    terms = np.zeros((1, len(times), 20))
+    terms[0, :, 0], terms[0, :, 1:4] = k0(times), k @ np.array(exam.grids[0].axes)[:0:-1] @ exam.to_scanner.T
+    camera = write_skope(tmp_path, subject(fields="field_terms"), terms)
+    assert error(exam, *recon(exam, scan, seq, "--camera", camera)) < RIGHT
+
+
+def test_send_puts_the_same_facts_into_the_stream(nfsense, recon, tmp_path):
+    prescan, prescan_seq = gradient_echoes(Builder()).converted(EXAM, tmp_path, "prescan")
     scan, seq = single_shot(tmp_path, piece=16)
-    (expected,) = recon(EXAM, scan, seq)
-    with open_scan(scan, None, settings_of(), seq) as raw:
-        sent = Stream(raw.header.raw, list(raw.messages)).write(tmp_path / "sent.h5")
-    assert nfsense("recon", sent, "--maps", tmp_path / "maps.npz", *EXACT, "-o", tmp_path / "again.h5").status == 0
-    assert np.array_equal(read_images(tmp_path / "again.h5")[0].data, expected.data)
+    (offline,) = recon(EXAM, scan, seq, "--prescan", prescan, "--prescan-seq", prescan_seq, *EXACT)
+    with serving(tmp_path / "cache") as server:
+        assert nfsense("send", prescan, "--seq", prescan_seq, "--port", server.port).status == 0
+        assert (
+            nfsense("send", scan, "--seq", seq, "--port", server.port, *EXACT, "-o", tmp_path / "sent.h5").status == 0
+        )
+    assert difference(read_images(tmp_path / "sent.h5"), [offline]) < 1e-3

@@ -70,7 +70,7 @@ def _doubts(findings: Findings) -> list[str]:
         return []
     lines = [
         f"Even the best trial leaves {left:.3f} beyond the noise. Look for motion or a new shim since the maps were "
-        "made, a mask that is too small, missing terms, fat, or a trajectory in a unit that is not tried."
+        "made, a mask that is too small, missing terms, or fat."
     ]
     if findings.to_add and (present is None or left > _MENDED * present.unexplained):
         lines.append("The words below may only make up for such a cause. Look at the image before you keep them.")

@@ -205,7 +205,10 @@ class Grouper:
         counters = ", ".join(f"{name} {value}" for name, value in zip(_INNER_COUNTERS, inner, strict=True))
         which = f"{self._frame(acquisition)} with {counters}"
         if inner in known:
-            raise InputError(f"A readout repeats: {which}. Set duplicates=average or duplicates=repetitions.")
+            raise InputError(
+                f"A readout repeats: {which}. Set duplicates=average or duplicates=repetitions. If the converter ran "
+                "twice and appended, delete the file and convert it again."
+            )
         raise LateReadoutError(
             f"The readout of {which} came after encodingLimits or the last-in-slice flag had shown its image "
             "complete. Set wait_for_close=true."
