@@ -5,14 +5,17 @@ Any module warns with `log.warning`, and needs to know nothing of this. Where it
 
 import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from pathlib import PurePath
+from typing import TypeVar
 
 from gadgets.text import printable
 
 LOGGERS = ("gadgets", "nfsense_core")
+
+Item = TypeVar("Item")
 
 _MOST = 40
 _LONGEST = 600
@@ -44,6 +47,23 @@ def hearing() -> Iterator[Heard]:
         yield heard
     finally:
         _innermost.reset(token)
+
+
+def hearing_each(items: Generator[Item, None, None]) -> Generator[Item, None, None]:
+    """Run a generator under a `hearing` of its own, which takes in nothing that its consumer logs."""
+
+    def heard() -> Generator[Item, None, None]:
+        with hearing():
+            yield from items
+
+    context, source = copy_context(), heard()
+    try:
+        while True:
+            yield context.run(next, source)
+    except StopIteration:
+        return
+    finally:
+        context.run(source.close)
 
 
 def heard_so_far() -> tuple[str, ...]:

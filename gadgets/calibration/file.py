@@ -13,6 +13,7 @@ import numpy as np
 
 from gadgets.calibration.calibration import Calibration
 from gadgets.calibration.exam import Exam
+from gadgets.calibration.warned import WarnedCalibration, warnings_of
 from gadgets.mrd import limits
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
@@ -23,6 +24,7 @@ _MAGIC = b"\x89nfsense-cal\r\n\x1a\n"  # as in PNG, a transfer as text shows
 _PREAMBLE = struct.Struct("<16sII")  # magic, version, bytes of the description
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _BLOCK_BYTES = 2**20
+_MOST_WARNINGS = 100
 
 Layout = list[tuple[str, tuple[int, ...]]]  # each array's type and shape
 
@@ -115,6 +117,7 @@ def _description(calibration: Calibration) -> dict[str, Any]:
         "volumetric": calibration.volumetric,
         "masked": calibration.masked,
         "mask_grow_mm": calibration.mask_grow_mm,
+        "warnings": warnings_of(calibration),
     }
 
 
@@ -133,7 +136,7 @@ def _calibration(description: dict[str, Any], arrays: list[np.ndarray]) -> Calib
     grids = [Grid(**grid) for grid in description["grids"]]
     masks, trusted = ([array > 0 for array in arrays[first::4]] for first in (2, 3))
     _require(description["phase_sign"] in (1, -1) and math.isfinite(description["mask_grow_mm"]))
-    return Calibration(
+    return WarnedCalibration(
         stacks=tuple(map(Maps, grids, arrays[::4], arrays[1::4], masks, trusted)),
         noise_covariance=covariance,
         live=np.array([bool(live) for live in description["live"]]),
@@ -144,4 +147,5 @@ def _calibration(description: dict[str, Any], arrays: list[np.ndarray]) -> Calib
         volumetric=bool(description["volumetric"]),
         masked=bool(description["masked"]),
         mask_grow_mm=float(description["mask_grow_mm"]),
+        warnings=tuple(map(str, description.get("warnings", ())))[:_MOST_WARNINGS],
     )

@@ -1,6 +1,7 @@
 """`nfsense recon`"""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import astuple
 from pathlib import Path
 
@@ -15,9 +16,13 @@ from gadgets.hosts.replay import Inputs, Outcome, replay, with_late_readouts
 from gadgets.output import open_output
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
+from gadgets.settings.camera import CameraSettings
+from gadgets.settings.declaration import declarations
 from gadgets.stages.frame import expected_images
 from gadgets.stages.site import Site
 from gadgets.stages.solvers import Solvers
+from gadgets.stages.task import Solved
+from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -34,12 +39,14 @@ def command(inputs: Inputs, output: Path, report: Path | None, settings: Setting
     read = files_read(settings, *astuple(inputs), *camera_files(inputs.camera))
 
     def run(settings: Settings) -> Outcome:
+        progress = _Progress(declarations(CameraSettings) if inputs.camera is None else ())
         # The images are in place before the report is drawn, so they survive a report that cannot be written.
         with (
-            Progress() as progress,
+            hearing(),  # what is said of the input files goes into the images too
+            progress,
             open_report(report, progress, settings, read, output) as record,
             inputs.open_scan(settings) as raw,
-            open_output(output, raw.header, settings, read) as add,
+            open_output(output, raw.header, settings, read, progress.unused) as add,
         ):
             progress.images = expected_images(raw.header)
             site = inputs.with_maps(Site(observer=record or progress, solvers=solvers), settings)
@@ -50,10 +57,22 @@ def command(inputs: Inputs, output: Path, report: Path | None, settings: Setting
                 if not failure.is_written:
                     add(failure)
             if record:
-                record.header, record.failures = raw.header, outcome.failures
+                record.header, record.failures, record.unused = raw.header, outcome.failures, progress.unused
         return outcome
 
     _raise_failures(with_late_readouts(run, settings, inputs.scan, inputs.prescan))
+
+
+class _Progress(Progress):
+    """Also learns which settings have no effect, so that the outputs do not record them."""
+
+    def __init__(self, unused: Iterable[str]) -> None:
+        super().__init__()
+        self.unused = set(unused)
+
+    def solved(self, solved: Solved) -> None:
+        super().solved(solved)
+        self.unused.update(solved.task.unused)
 
 
 def _raise_failures(outcome: Outcome) -> None:

@@ -63,8 +63,11 @@ def _reconstruct(peer: socket.socket, opening: tuple[bytes, bytes] | None) -> No
     from gadgets.mrd.wire import Id, Text
     from gadgets.settings import Settings
     from gadgets.settings.config import config_properties
+    from gadgets.warning_log import LOGGERS
     from nfsense_core.errors import InputError
 
+    for logger in map(logging.getLogger, LOGGERS):  # images carry the warnings, however quiet Gadgetron's log is
+        logger.setLevel(min(logger.getEffectiveLevel(), logging.WARNING))
     settings = Settings()
     link = Link(peer, settings.client_timeout_s)
     texts = [Text(Id.CONFIG_TEXT, opening[0]), Text(Id.HEADER, opening[1])] if opening else []

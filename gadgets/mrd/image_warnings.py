@@ -14,7 +14,7 @@ _COMMENT_LENGTH = 100
 
 def warning_attributes(texts: Sequence[str]) -> dict[str, str | list[str]]:
     """All of them in full, and the first in short. The short form is ASCII, since DICOM's character set is unknown."""
-    if not texts:
+    if not (texts := list(dict.fromkeys(texts))):
         return {}
     sentence = re.split(r"(?<=\.) ", as_ascii(texts[0]))[0]
     more = f" (+{len(texts) - 1} more)" if texts[1:] else ""
@@ -30,6 +30,6 @@ def warnings_of(image: ismrmrd.Image) -> list[str]:
 def with_warnings(image: ismrmrd.Image, texts: Sequence[str]) -> ismrmrd.Image:
     """The same image, which now carries these too."""
     if texts:
-        attributes = warning_attributes(list(dict.fromkeys([*warnings_of(image), *texts])))
+        attributes = warning_attributes([*warnings_of(image), *texts])
         image.meta = ismrmrd.Meta({**image.meta, **attributes})
     return image

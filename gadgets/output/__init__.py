@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -44,16 +44,21 @@ def nifti_ending(path: Path) -> str | None:
 
 @contextmanager
 def open_output(
-    path: Path, header: Header, settings: Settings | None = None, inputs: Iterable[Path] = ()
+    path: Path,
+    header: Header,
+    settings: Settings | None = None,
+    inputs: Iterable[Path] = (),
+    unused: Collection[str] = (),
 ) -> Iterator[AddResult]:
     """A function that takes images, in any order, and the failures among them. Files appear if the block ends well.
 
-    `settings` are recorded beside a NIfTI file; None says that they are unknown. No file of `inputs` is replaced.
+    `settings` are recorded beside a NIfTI file; None says that they are unknown. Those that `unused` names by the end
+    of the block are left out. No file of `inputs` is replaced.
     """
     if ending := nifti_ending(path):
         from gadgets.output.nifti import nifti_files  # nibabel takes a while to import
 
-        with nifti_files(path, ending, header, settings, tuple(inputs)) as add:
+        with nifti_files(path, ending, header, settings, tuple(inputs), unused) as add:
             yield add
     elif path.name.lower().endswith(_FOREIGN_ENDINGS):
         raise InputError(f"Images cannot be written as {path.suffix}. End the output's name in .h5, .nii or .nii.gz.")

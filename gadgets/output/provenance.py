@@ -1,5 +1,6 @@
 """What an output says about how it was made."""
 
+from collections.abc import Collection
 from importlib import metadata
 
 from gadgets.settings import Settings
@@ -13,7 +14,8 @@ def version() -> str:
         return "unknown"
 
 
-def shareable_settings(settings: Settings) -> dict[str, str]:
-    """Each setting as `--set` takes it, without the operator's paths and resources."""
+def shareable_settings(settings: Settings, unused: Collection[str] = ()) -> dict[str, str]:
+    """Each setting as `--set` takes it, without the operator's paths and resources, and without `unused`."""
     known = declarations(Settings)
-    return {name: as_text(getattr(settings, name)) for name in sorted(known) if not known[name].operator_only}
+    names = [name for name in sorted(known) if not known[name].operator_only and name not in unused]
+    return {name: as_text(getattr(settings, name)) for name in names}

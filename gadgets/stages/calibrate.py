@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from gadgets.calibration import Calibration, Exam
+from gadgets.calibration.warned import warnings_of, with_warnings
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
@@ -20,6 +21,7 @@ from gadgets.stages.prescan.prescan import BODY_COIL_CHANNELS
 from gadgets.stages.reading.evidence import CONVENTIONAL_EPI
 from gadgets.stages.self_calibration import OwnCentre
 from gadgets.stages.site import Site
+from gadgets.warning_log import heard_so_far, hearing, pass_on
 from nfsense_core.errors import InputError
 from nfsense_core.resources import GIGABYTE
 
@@ -61,6 +63,9 @@ def calibrate(
         assert own is not None
         return own
     maps = site.maps or own or _without_own_lines(header, first, settings, noise, site)
+    if site.are_maps_finished:
+        repeat_warnings(maps)
+    pass_on(warnings_of(maps))
     warn_of_guess(header, settings, maps if isinstance(maps, Calibration) else None)
     if isinstance(site.maps, Calibration):
         _warn_of_another_exam(site.maps.exam, Exam.of(header, first.head, settings))
@@ -163,8 +168,10 @@ class _CalibrationLines:
     def finish(self, *, is_for_scan: bool) -> Calibration | None:
         if not self.begun or self._site.maps is not None:
             return None
-        with self._site.observer.computing(self._settings.resources.threads):
+        with self._site.observer.computing(self._settings.resources.threads), hearing() as heard:
             calibration = self._prescan.finish(self._site.observer.calibrating)
+        calibration = with_warnings(calibration, heard.texts if is_for_scan else heard_so_far() + heard.texts)
+        pass_on(heard.texts)
         if self._keep:
             with self._storing():
                 self._keep(calibration)
@@ -212,6 +219,12 @@ def _warn_of_another_exam(calibrated: Exam, scanned: Exam) -> None:
     if differences := calibrated.differences(scanned):
         log.warning("The calibration may belong to another exam: %s.", "; ".join(differences))
     warn_of_new_shim(calibrated, scanned)
+
+
+def repeat_warnings(stored: object) -> None:
+    """Those of a calibration that was made in an earlier run, perhaps for somebody else."""
+    for warning in warnings_of(stored):
+        log.warning("%s", warning)
 
 
 def warn_of_new_shim(calibrated: Exam, scanned: Exam) -> None:

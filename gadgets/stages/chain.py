@@ -1,5 +1,6 @@
 """The whole node, in data order. Every host runs this."""
 
+import logging
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,16 +19,21 @@ from gadgets.stages.images import make_images
 from gadgets.stages.map_sources import map_source, on_solving_grid
 from gadgets.stages.margins import without_margins
 from gadgets.stages.noise import NoiseScans, take_noise
+from gadgets.stages.noise_alone import refuse_noise_alone
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.prepare import prepare
 from gadgets.stages.residual import ResidualCheck
 from gadgets.stages.site import Site
 from gadgets.stages.solve import solve_images
 from gadgets.stages.task import Task
+from gadgets.stages.task_warnings import OwnWarnings, with_scan_warnings
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import attach_terms
 from gadgets.stages.trials import TrialImage
 from gadgets.stages.unused import marking_unused
+from gadgets.warning_log import heard_so_far, hearing, hearing_each
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +51,20 @@ def run_chain(
     Raises:
         InputError: for what spoils the whole stream. What spoils one image comes as a Failure.
     """
+    return hearing_each(_run(header, messages, settings, site, heard_so_far()))
+
+
+def _run(
+    header: Header, messages: Iterable[Message], settings: Settings, site: Site, earlier_warnings: tuple[str, ...]
+) -> Generator[ismrmrd.Image | Failure, None, None]:
     if not declares_prescan(header):  # which is calibrated here, whatever solves the images
         site.solvers.require(settings)
     scan = open_stream(header, messages, settings, site)
     if isinstance(scan, Scan):
         if declares_prescan(header):
             site.solvers.require(settings)
-        solved = solve_images(scan.tasks, header, settings, site.observer, site.solvers)
+        tasks = with_scan_warnings(scan.tasks, earlier_warnings)
+        solved = solve_images(tasks, header, settings, site.observer, site.solvers)
         solved = without_margins(scan.residual_check.judged(solved))
         yield from make_images(solved, scan.phase_sign, settings, site.observer)
 
@@ -68,18 +81,20 @@ def open_stream(header: Header, messages: Iterable[Message], settings: Settings,
     def best_unit(image: Gathered, units: Sequence[str]) -> str | None:
         return None if settings.self_calibrate else trial_image(image).best_unit(units, settings)
 
-    maps, terms = maps_for(settings), term_source(header, settings, best_unit)
+    maps, terms = OwnWarnings(maps_for(settings)), term_source(header, settings, best_unit)
     residual_check = ResidualCheck(trial_image, settings, isinstance(scan.maps, ForeignMaps) or site.b0_map is not None)
-    gathered = residual_check.remembering(gather(scan.messages, header, settings, terms.camera))
+    gathered = residual_check.remembering(maps.remembering(gather(scan.messages, header, settings, terms.camera)))
     encoded = on_solving_grid(attach_terms(gathered, terms, maps.phase_sign, settings), maps)
-    tasks = marking_unused(prepare(encoded, maps, noise, settings), scan.maps, settings, site)
+    tasks = marking_unused(maps.given(prepare(encoded, maps, noise, settings)), scan.maps, settings, site)
     return Scan(with_delay(tasks, settings, site.observer), maps.phase_sign, residual_check)
 
 
 def read_until_maps(
     header: Header, messages: Iterable[Message], settings: Settings, noise: NoiseScans, site: Site
 ) -> Calibration | CalibratedScan:
-    messages = take_noise(messages, noise)
+    for warning in header.unreadable:
+        log.warning("%s", warning)
+    messages = take_noise(refuse_noise_alone(messages), noise)
     has_own_maps = isinstance(site.maps, ForeignMaps) or (site.maps is None and settings.self_calibrate)
     messages = in_patient_frame(messages, header, settings, has_own_maps=has_own_maps and site.b0_map is None)
     return calibrate(messages, header, settings, noise, site)
@@ -87,8 +102,8 @@ def read_until_maps(
 
 def run_calibration(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration:
     """The calibration of a prescan, or of the calibration lines inside a scan."""
-    calibration = open_stream(
-        header, messages, replace(settings, role="calibration", self_calibrate=False), replace(site, maps=None)
-    )
+    settings = replace(settings, role="calibration", self_calibrate=False)
+    with hearing():
+        calibration = open_stream(header, messages, settings, replace(site, maps=None))
     assert isinstance(calibration, Calibration)
     return calibration

@@ -7,12 +7,14 @@ from enum import IntEnum
 
 import numpy as np
 
+from gadgets.mrd.image_warnings import warning_attributes
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
 from gadgets.stages.integers import MIDDLE, as_integers, with_scale
 from gadgets.stages.site import Observer
 from gadgets.stages.task import Solved
+from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -52,8 +54,9 @@ def make_images(
         mapped.add((space, index))
         for series, voxels in _contents(solved, phase_sign, settings, with_maps):
             number = series + SERIES_PER_ENCODING * spaces.setdefault(space, len(spaces))
-            data, scaling = _stored(solved, series, voxels, scale, settings.output_type)
-            head, meta = _head(solved, series, data, number), _meta(solved, series) | scaling
+            with hearing() as heard:
+                data, scaling = _stored(solved, series, voxels, scale, settings.output_type)
+            head, meta = _head(solved, series, data, number), _meta(solved.warned(heard.texts), series) | scaling
             data = np.array(data, order="C", ndmin=4, copy=None)
             for part_head, part, naming in _planes(head, data) if settings.output_2d else [(head, data, {})]:
                 part_head.image_index = counts[number] % _LARGEST_INDEX + 1
@@ -157,4 +160,5 @@ def _meta(solved: Solved, series: Series) -> Meta:
         "nfsense_stop_reason": result.stop_reason,
         "nfsense_residual": f"{result.residual:.4g}",
         "nfsense_delay_us": f"{solved.task.delay_s * 1e6:.6g}",
+        **warning_attributes(solved.task.warnings),
     }

@@ -13,6 +13,7 @@ from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
 from gadgets.stages.task import Solved, Task
 from gadgets.stages.trials import TrialImage, silence
+from gadgets.warning_log import hearing
 from nfsense_core.diagnosis.centre import Centre
 from nfsense_core.diagnosis.delay import phase_rate
 from nfsense_core.diagnosis.descent import descend
@@ -43,6 +44,7 @@ class ResidualCheck:
         self._trial_image, self._settings, self._has_foreign_b0 = trial_image, settings, has_foreign_b0
         self._readouts: dict[Frame, Gathered] | None = {}  # of the images under way, until one has been judged
         self._has_warned = False
+        self._advice: str | None = None  # from the image that was judged; it holds for all
 
     def remembering(self, images: Iterable[Gathered | Failure]) -> Iterator[Gathered | Failure]:
         for image in images:
@@ -53,7 +55,7 @@ class ResidualCheck:
     def judged(self, results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
         for result in results:
             image = (self._readouts or {}).pop(result.frame, None)
-            is_due = isinstance(result, Solved) and (image or result.reconstruction.residual >= BAD_FIT)
+            is_due = isinstance(result, Solved) and (image or self._advice or result.reconstruction.residual >= BAD_FIT)
             if isinstance(result, Solved) and is_due and result.task.has_signal():
                 yield from self._judged(result, self._trial_image(image) if image else None)
             else:
@@ -62,26 +64,25 @@ class ResidualCheck:
     def _judged(self, solved: Solved, image: TrialImage | None) -> Iterator[Solved | Failure]:
         task, residuals, noise = solved.task, solved.reconstruction.residuals, solved.task.noise_share()
         damped = self._settings.tikhonov / 4  # the most of the energy that the weight itself leaves unfitted
-        beyond, advice, is_sent = unexplained(residuals, noise + damped), None, False
+        beyond = unexplained(residuals, noise + damped)
         if image:
             self._readouts = None
-            excess = unexplained(residuals, task.noise_left() + damped)
-            if is_sent := excess < _SUSPECT_FIT and not self._has_foreign_b0:
-                yield solved  # an image that fits does not wait for the test of its demodulation
             with silence():
-                advice = self._likely_mistake(image, task, excess)
+                self._advice = self._likely_mistake(image, task, unexplained(residuals, task.noise_left() + damped))
+        advice, is_bad = self._advice, beyond >= BAD_FIT
         fit = f"The residual is {solved.reconstruction.residual:.3f}, where noise would leave {noise**0.5:.3f} at most."
-        if advice or (beyond >= BAD_FIT and not self._has_warned):
-            self._has_warned = True
-            log.warning(
-                "%s: the model explains the data %s. %s %s This is said only once.",
-                *(solved.frame, "badly" if beyond >= BAD_FIT else "less well than it could", fit),
-                f"They fit better with {advice}. {_CHECK} to be sure."
-                if advice
-                else f"{_CHECK} to look for a wrong sign, axis, unit or delay.",
-            )
-        if not is_sent:
-            yield solved
+        if advice or is_bad:
+            check = f"{_CHECK} to look for a wrong sign, axis, unit or delay."
+            check = f"They fit better with {advice}. {_CHECK} to be sure." if advice else check
+            warning = f"the model explains the data {'badly' if is_bad else 'less well than it could'}. {fit} {check}"
+            if not self._has_warned:
+                self._has_warned = True
+                with hearing():  # the other images are judged by their own residuals
+                    log.warning("%s: %s This is said only once.", solved.frame, warning)
+            solved = solved.warned([warning])
+        if is_bad and solved.reconstruction.stop_reason in ("noise", "settled"):  # the rule takes any misfit for noise
+            solved = replace(solved, reconstruction=replace(solved.reconstruction, stop_reason="model error"))
+        yield solved
         if beyond**2 >= (1 - noise) / 2:
             remedy = f"Try {advice}." if advice else f"{_CHECK}."
             reason = f"The model explains less than half of its signal, so it was written but is wrong. {fit} {remedy}"

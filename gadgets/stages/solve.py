@@ -19,6 +19,7 @@ from gadgets.stages.overlap import ahead
 from gadgets.stages.site import Observer
 from gadgets.stages.solvers import LocalSolvers, Solver, Solvers
 from gadgets.stages.task import Solved, Task
+from gadgets.warning_log import hearing
 from nfsense_core.solve.sense import Reconstruction, SolverOptions
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,10 @@ def solve_images(
     abandoned, counts = threading.Event(), SeriesCounts(settings)
 
     def solved(task: Task, options: SolverOptions) -> Solved:
+        with hearing() as heard:
+            return solution(task, options).warned(heard.texts)
+
+    def solution(task: Task, options: SolverOptions) -> Solved:
         def watch(iteration: int | None) -> str | None:
             if iteration is not None:
                 observer.iterated(task, iteration)

@@ -1,5 +1,6 @@
 """What goes into the solver, and what comes out."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ class Task:
     noise_variance: float | None  # of a whitened sample, where a noise scan shows it
     delay_s: float
     unused: frozenset[str] = frozenset()  # the names of the settings that have no effect on it
+    warnings: tuple[str, ...] = ()  # that its images will carry, the most particular first
 
     @property
     def frame(self) -> Frame:
@@ -73,3 +75,9 @@ class Solved:
     @property
     def frame(self) -> Frame:
         return self.task.frame
+
+    def warned(self, texts: Iterable[str]) -> "Solved":
+        """With warnings about this very image, which need not name it."""
+        own = [text.removeprefix(f"{self.frame}: ") for text in texts]
+        warnings = (*(text[:1].upper() + text[1:] for text in own), *self.task.warnings)
+        return replace(self, task=replace(self.task, warnings=warnings)) if own else self

@@ -79,6 +79,25 @@ def test_an_image_that_keeps_killing_workers_fails_alone(cluster, series, monkey
     assert "memory limit" in failures[0].reason
 
 
+WARN_IN_THE_SECOND_IMAGE = """
+import logging
+from gadgets.hosts.cluster import worker
+solve, calls = worker.solve, []
+def warning(*arguments):
+    calls.append(1)
+    if len(calls) == 2:
+        logging.getLogger("nfsense_core.solve").warning("The GPU is full.")
+    return solve(*arguments)
+worker.solve = warning
+"""
+
+
+def test_a_workers_warning_comes_back_with_its_image(cluster, series, caplog):
+    on_workers(cluster, cluster.add_workers(1), WARN_IN_THE_SECOND_IMAGE)
+    carried = [image.meta.get("nfsense_warnings") for image in results_on(cluster.address, series)]
+    assert (list(filter(None, carried)), caplog.messages) == ([["The GPU is full."]], ["The GPU is full."])
+
+
 PAUSE_IN_THE_FIRST_IMAGE = """
 from distributed import get_worker
 from gadgets.hosts.cluster import worker

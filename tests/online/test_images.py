@@ -1,7 +1,13 @@
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
+from gadgets.hosts.client import send
 from gadgets.mrd.header import parse_header
+from gadgets.mrd.image_warnings import warnings_of
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.chain import run_chain
 from gadgets.stages.site import Site
@@ -11,6 +17,7 @@ from tests.online.support import (
     Peer,
     calibrate,
     exchange,
+    inner_config,
     named,
     offline,
     opened,
@@ -18,6 +25,7 @@ from tests.online.support import (
     small_exam,
     wait_until,
 )
+from tests.output.cases import image_at
 from tests.support import (
     OBLIQUE,
     calibration_of,
@@ -155,3 +163,30 @@ def test_a_scanners_images_suit_gadgetrons_dicom_gadget(server, volume):
     assert windows == magnitudes | {"phase": (2048, 4096), "b0": (2048, 400), "mask": (1, 2)}
     coils = np.array([image.data for image in images[16:]], float).reshape(4, -1)
     assert np.linalg.norm(coils, axis=0).max() == pytest.approx(2048, abs=2)
+
+
+@pytest.mark.parametrize("config", [None, inner_config()], ids=["client", "Gadgetron"])
+def test_a_cached_prescans_warning_is_in_every_image_and_send_prints_it_once(server, config, nfsense, tmp_path):
+    exam = small_exam(study="one dead channel")
+    prescan = with_readouts(exam.prescan(), lambda m: changed(m, data=m.data * np.float32([[1], [0], [1], [1]])))
+    exchange(server.port, prescan, config)
+    peer = exchange(server.port, scan_of(exam), config)
+    assert ["Dead channels of the prescan" in warnings_of(image)[0] for image in peer.images] == [True, True]
+    arguments = ["send", scan_of(exam).write(tmp_path / "scan.h5"), "-o", tmp_path / "out.h5", "--port", server.port]
+    err = nfsense(*arguments).err
+    assert (len(re.findall("(?m)^Warning: Dead channels of the prescan", err)), "2 of 2 image(s) carry" in err) == (
+        1,
+        True,
+    )
+
+
+def test_the_client_prints_warnings_that_come_only_in_images(caplog):
+    """As through Gadgetron."""
+    images = [image_at(meta={"nfsense_warnings": [f"It fits badly, by 0.{k}.", "No noise."]}) for k in (2, 3)]
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as thread:
+        answer = thread.submit(send, *listener.getsockname(), [], lambda _: None)
+        with listener.accept()[0] as client:
+            client.recv(2)
+            client.sendall(b"".join(map(encode, images)) + CLOSE)
+            assert answer.result().warned_images == 2
+    assert caplog.messages == ["It fits badly, by 0.2.", "No noise."]

@@ -99,3 +99,10 @@ def test_no_input_is_removed(tmp_path):
     write(tmp_path / "out.nii", [image_at(), image_at(**PHASE)])
     write(tmp_path / "out.nii", [image_at()], inputs=[tmp_path / "out_part-phase.nii"])
     assert "out_part-phase.nii" in names_in(tmp_path)
+
+
+def test_the_json_file_says_which_images_a_warning_concerns(tmp_path):
+    texts = [["Of all."], ["Of two.", "Of all."], ["Of two.", "Of all."]]
+    images = [image_at(3.0 * k, slice=k, meta={"nfsense_warnings": each}) for k, each in enumerate(texts)]
+    told = sidecar_of(write(tmp_path / "out.nii", images))["nfsense"]["Warnings"]
+    assert told == ["Of all.", "Slice 1 of volume 0 and 1 more: Of two."]

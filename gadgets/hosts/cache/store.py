@@ -18,8 +18,9 @@ from gadgets.mrd.messages import Acquisition
 from gadgets.settings import Settings
 from gadgets.settings.calibration import CalibrationSettings
 from gadgets.settings.config import changed_properties
-from gadgets.stages.calibrate import declares_prescan, warn_of_new_shim
+from gadgets.stages.calibrate import declares_prescan, repeat_warnings, warn_of_new_shim
 from gadgets.stages.map_sources import channel_order
+from gadgets.warning_log import hearing, pass_on
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
@@ -96,7 +97,7 @@ class CachedCalibrations:
             newest = search.next()
         if newest is None:
             raise InputError(search.refusal())
-        parts = {field.name: getattr(newest, field.name) for field in fields(newest)}
+        parts = {field.name: getattr(newest, field.name) for field in fields(Calibration)}
         return _WithOlder(**parts, older=_Older(search, header))
 
 
@@ -123,6 +124,7 @@ class _Search:
             if entry not in self._passed and (calibration := self._try(entry)):
                 self._chosen.append(calibration.exam)
                 self._announce(entry, calibration.exam)
+                repeat_warnings(calibration)
                 return calibration
         return None
 
@@ -211,13 +213,18 @@ class _Older:
     def __init__(self, search: _Search, header: Header) -> None:
         self.header = header
         self._search = search
-        self._read: list[Calibration] = []
+        self._read: list[tuple[Calibration, tuple[str, ...]]] = []
 
-    def __iter__(self) -> Iterator[Calibration]:
+    def __iter__(self) -> Iterator[tuple[Calibration, tuple[str, ...]]]:
+        """With the warnings that came with each, which hold for every slice that takes it."""
         yield from self._read
-        while calibration := self._search.next():
-            self._read.append(calibration)
-            yield calibration
+        while True:
+            with hearing() as heard:
+                calibration = self._search.next()
+            if calibration is None:
+                return
+            self._read.append((calibration, heard.texts))
+            yield self._read[-1]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -230,9 +237,11 @@ class _WithOlder(Calibration):
         try:
             return super().maps_on(grid, settings)
         except InputError:
-            for other in self.older:
+            for other, warnings in self.older:
                 with suppress(InputError):
-                    return self._as_own(other, grid, settings)
+                    maps = self._as_own(other, grid, settings)
+                    pass_on(warnings)
+                    return maps
             raise
 
     def _as_own(self, other: Calibration, grid: Grid, settings: Settings) -> Maps:

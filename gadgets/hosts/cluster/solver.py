@@ -118,13 +118,16 @@ class _ClusterSolver:
             with suppress(TimeoutError):
                 future.exception(timeout=POLL_S)
         try:
-            return future.result()
+            reconstruction, warnings = future.result()
         except InputError:
             raise
         except MemoryError:
             raise ImageError(f"The Dask worker at {member.address} ran out of memory. Give it more.") from None
         except (CancelledError, KilledWorker, OSError) as error:
             raise _Lost(one_line(error)) from None
+        for warning in warnings:
+            log.warning("%s", warning)
+        return reconstruction
 
 
 def _give_up_if_told(watch: Watch) -> None:

@@ -6,6 +6,7 @@ from functools import cache
 from distributed import Worker, get_worker
 
 from gadgets.hosts.online.turns import Turns
+from gadgets.warning_log import hearing
 from nfsense_core.encoding import cuda
 from nfsense_core.errors import InputError
 from nfsense_core.maps import Maps
@@ -33,15 +34,18 @@ def offer(dask_worker: Worker) -> Offer:
     return Offer(resources, cuda.device_count(), None)
 
 
-def solve_image(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> Reconstruction:
+def solve_image(
+    shots: Shots, maps: Maps, options: SolverOptions, resources: Resources
+) -> tuple[Reconstruction, tuple[str, ...]]:
+    """With the warnings of the solve."""
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
 
     def watch(_: Iterate) -> str | None:
         return "abandoned" if task.state == "cancelled" else None  # Dask cannot interrupt a task
 
-    with _turns(worker.state.nthreads).taken(resources.threads):
-        return solve(shots, maps, options, resources, watch)
+    with _turns(worker.state.nthreads).taken(resources.threads), hearing() as heard:
+        return solve(shots, maps, options, resources, watch), heard.texts
 
 
 @cache

@@ -24,9 +24,10 @@ from gadgets.settings import Settings
 from gadgets.settings.config import is_inner_config
 from gadgets.stages.chain import run_chain
 from gadgets.stages.failure import Failure
-from gadgets.stages.noise_alone import NoiseAloneError, refuse_noise_alone
+from gadgets.stages.noise_alone import NoiseAloneError
 from gadgets.stages.site import Observer
 from gadgets.stages.task import Task
+from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,8 @@ class Session:
     def run(self, name: str, opening: Sequence[Text] = ()) -> None:
         with connection_log(name, self._replies.warn):
             self._receiver.start(opening)
-            error = self._attempt()
+            with hearing():  # for the images, which are all that Gadgetron passes on
+                error = self._attempt()
             self._receiver.inbox.abandon()
             if error and (opening or self._link.moved_bytes):  # one that said nothing was only probing the port
                 log.error("%s", error)
@@ -144,7 +146,7 @@ class Session:
     ) -> None:
         noise = CachedNoise(self._node.cache, header, settings)
         try:
-            self._reconstruct(header, noise.supplied(refuse_noise_alone(messages)), settings, store)
+            self._reconstruct(header, noise.supplied(messages), settings, store)
         except NoiseAloneError:
             store.withdraw()
             noise.keep()

@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,7 +52,7 @@ class _Names:
 
 @contextmanager
 def nifti_files(
-    path: Path, ending: str, header: Header, settings: Settings | None, inputs: Sequence[Path]
+    path: Path, ending: str, header: Header, settings: Settings | None, inputs: Sequence[Path], unused: Collection[str]
 ) -> Iterator[Callable[[ismrmrd.Image | Failure], None]]:
     names, failed = _Names(path, ending), list[Frame]()
     with Replacement(inputs) as trial:
@@ -79,7 +79,7 @@ def nifti_files(
                 new_volume, new_sidecar = _reserve(replacement, names, suffix)
                 write_volume(new_volume, stack, spool, timing.volume_s, compressed=names.compressed)
                 added = task_of(names.stem) | added_fields(names.sidecar(suffix))
-                new_sidecar.write_text(sidecar(stack, suffix, timing, header, settings, added))
+                new_sidecar.write_text(sidecar(stack, suffix, timing, header, settings, unused, added))
         replacement.commit()
     if files:
         _log_files(names, files, timings)

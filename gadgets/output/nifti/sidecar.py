@@ -3,7 +3,7 @@
 import json
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,13 @@ _FIRST_FIELDS = ("SpacingBetweenSlices", "EchoTime", "RepetitionTime", "SliceTim
 
 
 def sidecar(
-    stack: Stack, suffix: str, timing: Timing, header: Header, settings: Settings | None, added: Mapping[str, Any]
+    stack: Stack,
+    suffix: str,
+    timing: Timing,
+    header: Header,
+    settings: Settings | None,
+    unused: Collection[str],
+    added: Mapping[str, Any],
 ) -> str:
     """`added` are fields from elsewhere, which stay."""
     thickness_m, depth = next(stack.images).grid.spacing_m[0], next(stack.images).grid.shape[0]
@@ -41,7 +47,8 @@ def sidecar(
         "Units": _UNITS.get(stack.kind.content, "arbitrary"),
         "ConversionSoftware": "nfsense",
         "ConversionSoftwareVersion": version(),
-        "nfsense": _known(_own(stack, timing, settings)) | {"Suffix": suffix},
+        "nfsense": _known(_own(stack, timing, shareable_settings(settings, unused) if settings else None))
+        | {"Suffix": suffix},
     }
     fields["nfsense"]["Fields"] = list(_known(fields))
     return json.dumps({**added, **_known(fields)}, indent=2) + "\n"
@@ -91,7 +98,7 @@ def _echo_time_ms(stack: Stack, header: Header) -> float | None:
     return times[contrast] if contrast < len(times) else None
 
 
-def _own(stack: Stack, timing: Timing, settings: Settings | None) -> dict[str, Any]:
+def _own(stack: Stack, timing: Timing, settings: Mapping[str, str] | None) -> dict[str, Any]:
     kind = stack.kind
     return {
         "Content": kind.content,
@@ -102,7 +109,7 @@ def _own(stack: Stack, timing: Timing, settings: Settings | None) -> dict[str, A
         "MissingImages": [{"Slice": place, "Volume": time} for time, place in stack.missing],
         **({} if kind.is_map else _solver(stack)),
         "Warnings": _warnings(stack),
-        "Settings": settings and shareable_settings(settings),
+        "Settings": settings,
     }
 
 

@@ -53,7 +53,7 @@ def _sections(record: Record) -> Iterator[Element | None]:
     yield plots.filter_section(record.encoding) if record.encoding else None
     yield _convergence(record) if record.iterations else None
     yield _timings(record)
-    yield _settings(record.settings)
+    yield _settings(record.settings, record.unused)
 
 
 def _verdict(record: Record) -> Element:
@@ -137,8 +137,8 @@ def _timings(record: Record) -> Element:
     return section("Timings", note, table(["Step", "Time", "Share"], rows))
 
 
-def _settings(settings: Settings) -> Element:
-    given, defaults = shareable_settings(settings), shareable_settings(Settings())
+def _settings(settings: Settings, unused: set[str]) -> Element:
+    given, defaults = shareable_settings(settings, unused), shareable_settings(Settings())
     changed = {name: text for name, text in given.items() if text != defaults[name]}
     note = "Those that differ from their defaults." if changed else "All have their defaults."
     everything = tag("details", tag("summary", "Every setting"), facts(given))

@@ -60,11 +60,12 @@ class Course:
 
 
 class Record(Observer):
-    """Notes what it sees, and passes it on to `progress`. The caller sets `header` and `failures`."""
+    """Notes what it sees, and passes it on to `progress`. The caller sets `header`, `failures` and `unused`."""
 
     def __init__(self, progress: Observer, settings: Settings, messages: Messages) -> None:
         self.settings, self.messages = settings, messages
         self.header: Header | None = None
+        self.unused: set[str] = set()  # the names of the settings that had no effect
         self.failures: Sequence[Failure] = ()
         self.grid: Grid | None = None  # of the first image, else of the calibration
         self.views = Sample[View](_MOST_VIEWS)

@@ -1,7 +1,9 @@
 """Acquisitions and waveforms in, whole images' worth of readouts out."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition, Flag, Message
@@ -21,6 +23,7 @@ class Gathered:
     reading: Reading
     counters: frozenset[int]  # the scan counters of its acquisitions
     nbytes: int
+    warnings: tuple[str, ...] = ()  # about this image alone; the log sums them up at the end
 
     @property
     def readouts(self) -> list[Readout]:
@@ -46,7 +49,7 @@ def gather(
                 f"More than {budget / GIGABYTE:.3g} GB of data wait for the rest of their images. Raise memory_gb, "
                 "or check that field terms, and encodingLimits or last-in-slice flags, come with the data."
             )
-    yield from waiting.admit(grouper.close())
+    yield from waiting.admit(grouper.close(), at_close=True)
     yield from waiting.close()
     grouper.tally.warn()
 
@@ -58,10 +61,12 @@ class _Waiting:
         self.recordings = recordings
         self.nbytes = 0
         self._reader = reader
-        self._by_counter: dict[int, Gathered] = {}  # by the counter of a recording that the image lacks
+        # By the counter of the first recording that the image lacks, with that readout's place in it.
+        self._by_counter: dict[int, tuple[Gathered, int]] = {}
+        self._fullest: Counter[int] = Counter()  # the most acquisitions that an image of each encoding was due
 
-    def admit(self, groups: list[Group]) -> Iterator[Gathered | Failure]:
-        for group, image in zip(groups, each_image(self._formed, groups), strict=True):
+    def admit(self, groups: list[Group], *, at_close: bool = False) -> Iterator[Gathered | Failure]:
+        for group, image in zip(groups, each_image(partial(self._formed, at_close=at_close), groups), strict=True):
             if isinstance(image, Failure):
                 self.recordings.release(group.counters)
                 yield image
@@ -72,23 +77,32 @@ class _Waiting:
     def retry(self, counters: Iterable[int]) -> Iterator[Gathered]:
         for counter in counters:
             if counter in self._by_counter:
-                yield from self._try(self._by_counter.pop(counter))
+                yield from self._try(*self._by_counter.pop(counter))
 
     def close(self) -> Iterator[Gathered]:
-        while self._by_counter:
-            yield self._paired(self._by_counter.pop(next(iter(self._by_counter))))
+        for counter in list(self._by_counter):
+            yield self._paired(self._by_counter.pop(counter)[0])
 
-    def _formed(self, group: Group) -> Gathered:
+    def _formed(self, group: Group, at_close: bool) -> Gathered:
         group.check()
         reading = self._reader.read(group.frame, list(group.acquisitions.values()), group.navigators, group.references)
         for readout in reading.readouts:
             self.recordings.claim(readout.counter)
-        return Gathered(group.frame, reading, group.counters, group.nbytes)
+        return Gathered(group.frame, reading, group.counters, group.nbytes, self._shortfall(group, at_close))
 
-    def _try(self, image: Gathered) -> Iterator[Gathered]:
-        for readout in image.readouts:
+    def _shortfall(self, group: Group, at_close: bool) -> tuple[str, ...]:
+        """Lines that end in a last-in-slice flag may be fewer than the limits promise, as under partial Fourier."""
+        promised = group.promised if at_close or not group.has_lines else 0
+        space, count = group.frame.head.encoding_space_ref, len(group.acquisitions)
+        due = self._fullest[space] = max(self._fullest[space], count, promised)
+        return (f"It is made from part of its data: {count} of {due} acquisitions.",) if count < due else ()
+
+    def _try(self, image: Gathered, start: int = 0) -> Iterator[Gathered]:
+        """The readouts before `start` have their recordings."""
+        for place in range(start, len(image.readouts)):
+            readout = image.readouts[place]
             if not self.recordings.is_in(readout.counter, readout.end_s):
-                self._by_counter[readout.counter] = image
+                self._by_counter[readout.counter] = image, place
                 return
         yield self._paired(image)
 

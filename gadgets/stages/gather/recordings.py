@@ -1,7 +1,7 @@
 """Field recordings, held until the readout with their scan counter takes them."""
 
 import math
-from collections import deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -32,6 +32,8 @@ class Camera:
 class _Recording:
     arrival: int  # the number of acquisitions that came before it
     parts: list[Waveform] = field(default_factory=list)
+    samples: Counter[int] = field(default_factory=Counter)  # by waveform id
+    steps_s: dict[int, float] = field(default_factory=dict)  # of each id's first part
 
 
 class Recordings:
@@ -40,7 +42,7 @@ class Recordings:
         self._camera = camera
         self._cameras = {each.waveform_id: each for each in (camera, camera and camera.companion) if each}
         self._held: dict[int, _Recording] = {}
-        self._unmatched: dict[int, _Recording] = {}  # those whose counter no acquisition has had, oldest first
+        self._unmatched = OrderedDict[int, _Recording]()  # those whose counter no acquisition has had, oldest first
         self._expected: set[int] = set()
         self._claimed: set[int] = set()
         self._matched_arrivals: deque[int] = deque(maxlen=_OVERTAKEN_BY)
@@ -57,7 +59,10 @@ class Recordings:
         if counter not in self._held:
             self._held[counter] = self._unmatched[counter] = _Recording(self._acquisitions)
             self._match(counter)
-        self._held[counter].parts.append(waveform)
+        recording, head = self._held[counter], waveform.head
+        recording.parts.append(waveform)
+        recording.samples[head.waveform_id] += head.number_of_samples
+        recording.steps_s.setdefault(head.waveform_id, head.sample_time_us * 1e-6)
         self.nbytes += waveform.nbytes
         previous = self._latest.get(waveform.head.waveform_id)
         self._latest[waveform.head.waveform_id] = counter
@@ -88,15 +93,14 @@ class Recordings:
         return all(self._is_whole(camera, counter, end_s) for camera in self._cameras.values())
 
     def _is_whole(self, camera: Camera, counter: int, end_s: float) -> bool:
-        parts = [part for part in self.parts(counter) if part.head.waveform_id == camera.waveform_id]
-        if not parts:
+        recording = self._held.get(counter)
+        if recording is None or (step_s := recording.steps_s.get(camera.waveform_id)) is None:
             return False
-        step_s = parts[0].head.sample_time_us * 1e-6
         if not 0 < step_s < math.inf:
             return True  # no further part can mend that
         overhang_s = camera.overhang_s if counter == self._latest.get(camera.waveform_id) else 0.0
         needed = samples_until(camera.first_sample_s, step_s, end_s + overhang_s)
-        return sum(part.head.number_of_samples for part in parts) >= needed
+        return recording.samples[camera.waveform_id] >= needed
 
     def parts(self, counter: int) -> tuple[Waveform, ...]:
         return tuple(self._held[counter].parts) if counter in self._held else ()
