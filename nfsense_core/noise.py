@@ -1,6 +1,7 @@
 """Coil noise: its covariance, and the matrix that whitens it."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ _ECHO_SAMPLES = 32
 _NOISE_PEAK = 2.5  # noise alone stays below it, averaged over that many samples
 _CLEAR_PEAK = 25.0
 _LEAST_EIGENVALUE = 1e-6  # of the correlation matrix; below it, channels are copies of each other
+_SUSPECT_EIGENVALUE = 1e-4  # copies that were rounded
+_BEYOND_ROUNDING = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,33 @@ class Whitening:
     def none(cls, alive: np.ndarray) -> "Whitening":
         """Without a noise scan: only drop the coils that are not `alive` (coils,)."""
         return cls(np.eye(len(alive), dtype=np.complex64)[alive], None, tuple(np.flatnonzero(~alive).tolist()))
+
+
+def believed(covariance: np.ndarray | None, live: np.ndarray, data: Iterable[np.ndarray]) -> np.ndarray | None:
+    """`covariance` (coils, coils), or None with a warning if it has fewer independent channels than the data do.
+
+    `live` (coils,) are the channels with signal. `data` gives blocks (coils, samples), and is read only in doubt.
+    """
+    if covariance is None or not live.any():
+        return covariance
+    noise = covariance[np.ix_(live, live)]
+    power = noise.diagonal().real
+    deviation = np.sqrt(np.where(power > 0, power, power.max() or 1))
+    values, vectors = np.linalg.eigh(noise / np.outer(deviation, deviation))
+    silent = values < _SUSPECT_EIGENVALUE
+    if not silent.any():
+        return covariance
+    rotation = vectors.conj().T / deviation
+    signal = sum(
+        (np.square(abs(rotation @ block[live]), dtype=float).sum(axis=1) for block in data), np.zeros(len(values))
+    )
+    if (signal <= _BEYOND_ROUNDING * np.maximum(values, 1e-10) * signal.mean())[silent].all():
+        return covariance
+    log.warning(
+        "The noise scans of %d channels are copies or sums of only %d, but the data are not. They were ignored.",
+        *(len(values), np.count_nonzero(~silent)),
+    )
+    return None
 
 
 def live_channels(power: np.ndarray) -> np.ndarray:

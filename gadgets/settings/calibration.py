@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from typing import Literal
 
 from gadgets.settings.declaration import setting
 
@@ -8,6 +9,29 @@ class CalibrationSettings:
     """Calibration"""
 
     echo_times_ms: tuple[float, ...] | None = setting(None, "Replaces the prescan's echo times.", within=(0, 1e4))
+    prescan_readout: Literal["monopolar", "bipolar", "flags"] | None = setting(
+        None,
+        "Which of the prescan's echoes were read backwards: none, every second one, or those with the reverse flag. "
+        "`auto` takes the flags unless the data contradict them.",
+    )
+    prescan_oversampling: float | None = setting(
+        None,
+        "The field of view of the prescan's readout, over that of its `reconSpace`. "
+        "`auto` takes the header's unless the data contradict it.",
+        within=(0.25, 8),
+    )
+    prescan_demodulated: bool | None = setting(
+        None,
+        "Whether the prescan's lines are demodulated to `position`. `auto` is true unless `undoFieldOfViewShifts`.",
+    )
+    prescan_slice_spacing_mm: float | None = setting(
+        None,
+        "Spreads the prescan's slices this far apart in order of `idx.slice`, where all have the stack's centre as "
+        "their `position`.",
+        within=(-500, 500),
+    )
+    prescan_complete: bool = setting(False, "Take the prescan as whole, although its `encodingLimits` promise more.")
+    prescan_fat: bool = setting(True, "Look for fat in the prescan, and give the B0 map water's frequency there.")
     mask: bool | None = setting(
         None, "`false` reconstructs the whole field of view. `auto` is what the calibration was made with, else true."
     )

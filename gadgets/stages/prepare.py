@@ -15,7 +15,7 @@ from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.compression import compression_matrix
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
-from nfsense_core.noise import Whitening, echoless_channels, live_channels
+from nfsense_core.noise import Whitening, believed, echoless_channels, live_channels
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class _Preparer:
             self._slices[index] = ((image.grid, whitening), *self._mixed_maps(image, whitening.matrix))
         _, maps, matrix = self._slices[index]
         shots = [replace(shot, data=shot.data @ matrix.T) for shot in image.shots]
-        density = whitening.noise_density if self._noise.dwell_known else None
+        density = whitening.noise_density
         dwell_s = (self._settings.dwell_us or image.frame.head.sample_time_us) * 1e-6
         variance = None if density is None else density / dwell_s
         return Task(replace(image, shots=shots), maps, variance, (self._settings.delay_us or 0.0) * 1e-6)
@@ -52,10 +52,10 @@ class _Preparer:
         power = np.concatenate([np.square(np.abs(shot.data), dtype=float) for shot in image.shots])
         if not (live := self._source.live & live_channels(power.sum(axis=0)) & ~self._deaf(image, power)).any():
             if self._source.maps(image.frame, image.grid).mask.any():
-                raise ImageError("All its samples are zero. Check the conversion of the raw data.")
+                raise ImageError("All its samples are zero. Convert the raw data to ISMRMRD again.")
             live = self._source.live  # a simulation without noise, beside its object
         if live.tobytes() not in self._whitenings:
-            whitening = self._whitenings[live.tobytes()] = self._whitening_of(live)
+            whitening = self._whitenings[live.tobytes()] = self._whitening_of(live, image)
             if whitening.dead:
                 log.warning("%s: Dead channels were dropped: %s.", image.frame, list(whitening.dead))
         return self._whitenings[live.tobytes()]
@@ -72,16 +72,18 @@ class _Preparer:
             self._seeing[index] = energy > _FAIR_SHARE * np.median(energy)
         return echoless & self._seeing[index]
 
-    def _whitening_of(self, live: np.ndarray) -> Whitening:
-        covariance = self._noise.covariance(len(live))
-        if covariance is None:
-            covariance = self._source.noise_covariance
-        if covariance is None:
-            if not self._whitenings:
-                log.warning("There is no noise scan, so the channels are not whitened.")
-            return Whitening.none(live)
-        covariance = covariance if self._source.phase_sign > 0 else covariance.conj()
-        return Whitening.of(covariance * np.outer(live, live))
+    def _whitening_of(self, live: np.ndarray, image: Encoded) -> Whitening:
+        own = self._noise.covariance(len(live))
+        for stored in (own, self._source.noise_covariance):
+            covariance = stored if stored is None or self._source.phase_sign > 0 else stored.conj()
+            if (covariance := believed(covariance, live, (shot.data.T for shot in image.shots))) is not None:
+                whitening = Whitening.of(covariance * np.outer(live, live))
+                # A converter that gives the scan no dwell gave the prescan's noise none either.
+                has_dwell = self._noise.dwell_known if stored is own else image.frame.head.sample_time_us > 0
+                return whitening if has_dwell else replace(whitening, noise_density=None)
+        if not self._whitenings:
+            log.warning("There is no noise scan, so the channels are not whitened.")
+        return Whitening.none(live)
 
     def _mixed_maps(self, image: Encoded, matrix: np.ndarray) -> tuple[Maps, np.ndarray]:
         """The maps in whitened, perhaps compressed, channels, and the matrix (those channels, coils) that led there."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from nfsense_core.grid import Grid
+from nfsense_core.maps.combination import bright_tissue, signal_fraction
 from nfsense_core.maps.echoes import FieldFit
 from nfsense_core.maps.smoothing import SmoothFit, difference, extent_m, nearest_filled, solve, stencils
 
@@ -16,7 +17,8 @@ _RINGING_WINDOW = (1, 5, 5)
 _RINGING = 0.2  # the share of a bright voxel that rings into its neighbours
 _FULL_BRIGHTNESS = 0.8  # of the brightest voxel nearby
 _LEAST_ERROR_HZ = 0.02
-_MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian
+_NOISE_WINDOW = (1, 7, 7)
+_MEDIAN_DEVIATION, _MEAN_DEVIATION = 0.6745, 0.798  # of a unit Gaussian
 
 # The step that a link expects between its voxels, in typical standard errors: before the detail is known, and at least.
 _FIRST_STEP = 1.2
@@ -32,7 +34,8 @@ _TOLERANCE = 1e-3
 def smooth_b0(
     fit: FieldFit,
     magnitude: np.ndarray,
-    noise_level: float,
+    drowning_level: np.ndarray,
+    noise_level: float | None,
     trusted: np.ndarray,
     mask: np.ndarray,
     grid: Grid,
@@ -41,8 +44,9 @@ def smooth_b0(
     """The fitted map, denoised within `trusted` and extended over the whole grid: (slice, phase, read), Hz.
 
     `noise_level` is an upper bound on the noise of the echoes that were fitted; it may be infinite.
+    None says that the noise varies in space.
     """
-    noise_hz = _noise_hz(fit, noise_level, trusted)
+    noise_hz = _noise_hz(fit, drowning_level, noise_level, bright_tissue(magnitude, trusted))
     brightest = ndimage.maximum_filter(magnitude, _RINGING_WINDOW)
     brightness = np.maximum(magnitude / np.maximum(brightest, 1e-30), 1e-3)
     reliability = np.median(noise_hz[trusted]) / noise_hz * np.minimum(brightness / _FULL_BRIGHTNESS, 1)
@@ -57,20 +61,31 @@ def smooth_b0(
     return np.ascontiguousarray(nearest_filled(b0_hz, domain, grid.spacing_m))
 
 
-def _noise_hz(fit: FieldFit, noise_level: float, trusted: np.ndarray) -> np.ndarray:
+def _noise_hz(fit: FieldFit, drowning_level: np.ndarray, noise_level: float | None, tissue: np.ndarray) -> np.ndarray:
     """Each voxel's standard error, by the noise or by its own residual."""
     precision = np.maximum(fit.precision, 1e-6 * fit.precision.max())
-    level = min(noise_level, _roughness(fit.b0_hz[trusted], precision[trusted], trusted))
-    return np.maximum(np.maximum(level / precision, fit.misfit_hz), _LEAST_ERROR_HZ)
+    roughness, places = _roughness(fit.b0_hz[tissue], precision[tissue], tissue)
+    level: float | np.ndarray = float(np.median(roughness)) / _MEDIAN_DEVIATION if len(places) else 0.0
+    if noise_level is None:
+        sums = np.zeros((2, *tissue.shape))
+        sums[:, tissue] = [np.bincount(places, weights, tissue.sum()) for weights in (roughness, None)]
+        total, count = ndimage.uniform_filter(sums, (1, *_NOISE_WINDOW))
+        level = np.maximum(level, total / np.maximum(count, 1e-3) / _MEAN_DEVIATION)
+    else:
+        level = min(noise_level, float(level))
+    # Near the noise the phase can be anything, and such an outlier must not pass for an edge.
+    error_hz = np.maximum(level / precision, fit.misfit_hz) / signal_fraction(drowning_level, level)
+    return np.maximum(error_hz, _LEAST_ERROR_HZ)
 
 
-def _roughness(b0_hz: np.ndarray, precision: np.ndarray, trusted: np.ndarray) -> float:
-    """The echoes' noise, if it were the only cause of the map's roughness. This works with one coil and two echoes."""
-    runs = np.hstack([stencils(trusted, axis, 3) for axis in (1, 2)])
-    if runs.size == 0:
-        return 0.0
+def _roughness(b0_hz: np.ndarray, precision: np.ndarray, tissue: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Samples of the echoes' noise, if it were the only cause of the map's roughness; and the voxel of each.
+
+    This works with one coil and two echoes.
+    """
+    runs = np.hstack([stencils(tissue, axis, 3) for axis in (1, 2)])
     spread = np.sqrt(np.array([1, 4, 1], np.float32) @ precision[runs] ** -2)
-    return float(np.median(abs(difference(runs, len(b0_hz)) @ b0_hz) / spread)) / _MEDIAN_DEVIATION
+    return abs(difference(runs, len(b0_hz)) @ b0_hz) / spread, runs[1]
 
 
 class _Links:

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 _POWER_ITERATIONS = 2  # each shrinks the error by (σ₂/σ₁)², which is tiny wherever there is signal
+_LEAST_SIGNAL = 0.1
 _BLOCK_BYTES = 2**20  # stays in a core's cache through all passes
 
 
@@ -27,6 +28,21 @@ class Combination:
             return math.inf
         left = np.square(self.magnitude[tissue], dtype=float) - np.square(abs(self.echoes[0][tissue]), dtype=float)
         return math.sqrt(max(float(np.median(left)), 0) / (2 * freedom))
+
+    def drowning_level(self) -> np.ndarray:
+        """(slice, phase, read): the noise level at which noise alone could give each voxel's echoes."""
+        largest = 2 * (math.sqrt(len(self.vectors)) + math.sqrt(len(self.echoes))) ** 2  # squared singular value
+        return np.sqrt(sum(abs(echo) ** 2 for echo in self.echoes) / largest)
+
+
+def bright_tissue(magnitude: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """The `trusted` voxels without the dim ones, however many those are."""
+    return trusted & (magnitude >= np.percentile(magnitude[trusted], 95) / 5)
+
+
+def signal_fraction(drowning_level: np.ndarray, noise_level: float | np.ndarray) -> np.ndarray:
+    """How much of each voxel's power is surely not noise. The fit makes a dim voxel look brighter than it is."""
+    return np.maximum(1 - np.square(noise_level / np.maximum(drowning_level, noise_level + 1e-30)), _LEAST_SIGNAL)
 
 
 def combine(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from nfsense_core.maps.combination import phasors
 from nfsense_core.maps.smoothing import stencils
@@ -11,6 +12,7 @@ from nfsense_core.maps.unwrapping import unwrap_in_space, wrapped
 ECHOES_FOR_ODD_TERM = 4  # two cannot tell it from the slope, and three leave no residual
 _SAME_SPACING = 1.05
 _JUMP = 0.75  # of a turn
+_POOL_VOXELS = 1.0
 _BLOCK_VOXELS = 2**15
 
 
@@ -37,13 +39,31 @@ def readout_shift(echoes: np.ndarray, times_s: np.ndarray, reverse: np.ndarray, 
     return float(np.linalg.lstsq(design, slopes)[0][0] / sample_rad)
 
 
+def pool_dim_voxels(echoes: np.ndarray, dim: np.ndarray) -> np.ndarray:
+    """In wide `dim` regions, give `echoes` (echo, slice, phase, read) the phase advance of their neighbourhood.
+
+    Near the noise a voxel's own phase can be anything, which no smoothing of the fitted map undoes.
+    Returns the factor (slice, phase, read) by which that lowers the noise.
+    """
+    gain = np.ones(dim.shape, np.float32)
+    for index in np.flatnonzero(np.count_nonzero(dim, axis=(1, 2)) > 0.7 * 5**2):
+        pooled = dim[index] & ndimage.maximum_filter(ndimage.uniform_filter(1.0 * dim[index], 5) > 0.7, 5)
+        if pooled.any():
+            plane = echoes[:, index]
+            advances = ndimage.gaussian_filter(plane[1:] * plane[:-1].conj() * pooled, (0, _POOL_VOXELS, _POOL_VOXELS))
+            turns = np.cumprod(phasors(advances[:, pooled]), axis=0) * phasors(plane[0, pooled])
+            plane[1:, pooled] = abs(plane[1:, pooled]) * turns
+            gain[index, pooled] = 2 * np.sqrt(np.pi) * _POOL_VOXELS
+    return gain
+
+
 def fit_field(echoes: np.ndarray, times_s: np.ndarray, domain: np.ndarray, *, unwrap: bool = False) -> FieldFit:
     """Unwrap `echoes` (echo, slice, phase, read) along rising `times_s` and fit a line, in the voxels of `domain`.
 
     The closest echoes decide the frequency's range, unless `unwrap` extends it by continuity in space.
     """
     gaps = np.diff(times_s)
-    closest = np.flatnonzero(gaps <= _SAME_SPACING * gaps.min())
+    closest = _closest(gaps)
     advance = np.asarray(sum(echoes[n + 1][domain] * echoes[n][domain].conj() for n in closest))
     phase = np.angle(advance)
     if unwrap:
@@ -59,10 +79,27 @@ def fit_field(echoes: np.ndarray, times_s: np.ndarray, domain: np.ndarray, *, un
     return FieldFit(*fitted.reshape(3, *domain.shape))
 
 
+def fit_series(values: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same fit of `values` (echo, voxel): the frequency in Hz, and the squared residual that the phase leaves."""
+    gaps = np.diff(times_s)
+    closest = _closest(gaps)
+    rate = np.angle((values[closest + 1] * values[closest].conj()).sum(axis=0)) / gaps[closest].mean()
+    b0_hz, precision, misfit_hz = _fit_line(_unwrap_in_time(values, gaps, rate), abs(values), times_s)
+    return b0_hz, np.square(precision * misfit_hz) * _freedom(len(times_s))
+
+
 def wrapped_share(b0_hz: np.ndarray, times_s: np.ndarray, tissue: np.ndarray) -> float:
     """The share of neighbours in `tissue` between which the frequency jumps by nearly the range that echoes allow."""
     first, second = b0_hz[tissue][np.hstack([stencils(tissue, axis, 2) for axis in (1, 2)])]
     return np.count_nonzero(abs(first - second) * np.diff(times_s).min() > _JUMP) / max(len(first), 1)
+
+
+def _closest(gaps: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(gaps <= _SAME_SPACING * gaps.min())
+
+
+def _freedom(echoes: int) -> int:
+    return max(echoes - (3 if echoes >= ECHOES_FOR_ODD_TERM else 2), 1)
 
 
 def _unwrap_in_time(values: np.ndarray, gaps: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -92,5 +129,5 @@ def _fit_line(phases: np.ndarray, sizes: np.ndarray, times_s: np.ndarray) -> np.
             values[group] -= np.average(values[group], axis=0, weights=weights[group])
     inertia = (weights * times**2).sum(axis=0)
     slope = (weights * times * phases).sum(axis=0) / inertia
-    variance = (weights * (phases - slope * times) ** 2).sum(axis=0) / max(count - groups - 1, 1) / inertia
+    variance = (weights * (phases - slope * times) ** 2).sum(axis=0) / _freedom(count) / inertia
     return np.stack([slope / (2 * np.pi), 2 * np.pi * np.sqrt(inertia), np.sqrt(variance) / (2 * np.pi)])

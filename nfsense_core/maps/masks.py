@@ -21,6 +21,9 @@ _STEPS = (1, 2, 4, 8)  # voxels
 _BACKGROUND = 0.3  # if the darkest fifth of the image is brighter than this, it is tissue
 _BIAS_SAMPLES = 20_000
 _SPECK_VOXELS = 6
+_WIDE = 5  # voxels
+_FAINTEST = 0.01
+_ABOVE_NOISE = 1.3
 _MARGIN = 0.02  # of the field of view: 4.4 mm around a head
 _BRIDGE = 0.03  # of the field of view: half of the widest gap that still closes a hole
 
@@ -41,8 +44,8 @@ def trusted_mask(combination: Combination, threshold: float = 1.0) -> np.ndarray
     rough = magnitude > _valley(magnitude, coherence)
     if not rough.any() or not (coherence[rough] > 1.5 * _NOISE_COHERENCE).mean() > 0.02:
         raise NoObjectError(
-            "The prescan shows no object, only noise. Check that it is a Cartesian gradient-echo scan whose "
-            "counters and coils are right, and acquire it again."
+            "The prescan shows no object, only noise. Give a Cartesian gradient-echo scan with --prescan, and for "
+            "a Pulseq one its sequence with --prescan-seq."
         )
     corrected = magnitude / bias_field(magnitude, rough)
     level = threshold * _valley(corrected, coherence)
@@ -51,7 +54,23 @@ def trusted_mask(combination: Combination, threshold: float = 1.0) -> np.ndarray
     trusted = (labels > 0) & (solid[labels] >= min(2 * _SPECK_VOXELS, solid[1:].max(initial=0)))
     if not trusted.any():
         raise InputError(f"No voxel of the prescan exceeds {threshold:g} times the threshold. Lower mask_threshold.")
-    return trusted
+    if threshold > 1:  # asks for dim signal to go
+        return trusted
+    return trusted | [_faint_tissue(bright, smooth) for bright, smooth in zip(trusted, planes, strict=True)]
+
+
+def _faint_tissue(trusted: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+    """Wide regions amid the `trusted` voxels of a slice that are dim, yet above the noise in its `smooth` magnitude."""
+    hull = _between(trusted, 0) | _between(trusted, 1)
+    if hull.all() or not ndimage.minimum_filter(hull & ~trusted, _WIDE).any():
+        return np.zeros_like(trusted)
+    noise, tissue = (np.percentile(smooth[where], 75) for where in (~hull, trusted))
+    level = max(_ABOVE_NOISE * noise, _FAINTEST * tissue)
+    above = ndimage.uniform_filter(smooth, 3) > level
+    cores = ndimage.minimum_filter(above & ~trusted, _WIDE)
+    # Where such a region reaches the skin, it bulges beyond the bright tissue.
+    cores = ndimage.binary_dilation(cores & hull, iterations=1 + max(trusted.shape) // 16, mask=cores)
+    return ndimage.maximum_filter(cores, _WIDE)
 
 
 def reconstruction_mask(trusted: np.ndarray, grid: Grid) -> np.ndarray:
@@ -65,6 +84,12 @@ def reconstruction_mask(trusted: np.ndarray, grid: Grid) -> np.ndarray:
             enclosed = ndimage.distance_transform_edt(~enclosed, grid.spacing_m[1:]) <= bridge
         filled[index] = ndimage.binary_fill_holes(trusted[index] | enclosed)
     return grown(filled, grid, max(_MARGIN * extent_m(grid), 1.01 * max(grid.spacing_m[1:])))
+
+
+def _between(plane: np.ndarray, axis: int) -> np.ndarray:
+    """Where `plane` lies to both sides along an axis."""
+    count = np.cumsum(plane, axis)
+    return plane | ((count > 0) & (count < plane.sum(axis, keepdims=True)))
 
 
 def grown(mask: np.ndarray, grid: Grid, distance_m: float) -> np.ndarray:

@@ -11,18 +11,20 @@ from nfsense_core.encoding.problem import checked_array
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps.b0 import smooth_b0
-from nfsense_core.maps.combination import Combination, combine, unit_vectors
-from nfsense_core.maps.echoes import fit_field, wrapped_share
+from nfsense_core.maps.combination import Combination, bright_tissue, combine, signal_fraction, unit_vectors
+from nfsense_core.maps.echoes import fit_field, pool_dim_voxels, wrapped_share
+from nfsense_core.maps.fat import remove_fat
 from nfsense_core.maps.maps import Maps
 from nfsense_core.maps.masks import grown, reconstruction_mask, trusted_mask
 from nfsense_core.maps.sensitivities import align_phases, smooth_sensitivities
 from nfsense_core.maps.smoothing import nearest_filled
-from nfsense_core.noise import Whitening, live_channels
+from nfsense_core.noise import Whitening, believed, live_channels
 from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
 
 _MOST_WRAPPED = 1e-3  # of the neighbours in bright tissue: the rim of a spot that covers a few thousandths of it
+_DIM = 0.75  # of a voxel's power that is surely signal
 _SMOOTHING_BYTES = 330  # for each voxel, where the object fills half of the grid
 _LATEST_ECHO_S = 1.0  # a later one was given in ms
 
@@ -33,6 +35,8 @@ class MapOptions:
     sensitivity_smoothing: float = 1.0
     b0_smoothing: float = 1.0
     spatial_unwrapping: bool = False
+    resonance_hz: float | None = None  # of water; without it, fat is not looked for
+    unfolded: bool = False  # by parallel imaging, whose noise varies in space and looks like signal to the coils
 
     def __post_init__(self) -> None:
         if not 0 < self.mask_threshold < math.inf:
@@ -57,7 +61,7 @@ class Channels:
         if covariance is not None:
             live &= live_channels(covariance.diagonal().real)
         if not live.any():
-            raise InputError("The prescan holds only zeros. Check the export, or acquire it again.")
+            raise InputError("The prescan holds only zeros. Convert its raw data again, or give another.")
         covariance = (np.eye(len(live)) if covariance is None else covariance) * np.outer(live, live)
         covariance = covariance / covariance.diagonal().real.max()
         matrix = Whitening.of(covariance).matrix
@@ -125,7 +129,9 @@ def calibrate(
         raise InputError(f"echo_times_s is {times.tolist()}; give each echo its own, different times, in seconds.")
     order = np.argsort(times)
     power = np.array([np.mean(np.square(abs(coil), dtype=np.float64)) for coil in images[order[0]]])
-    channels = Channels.of(power, _checked_covariance(noise_covariance, len(power)))
+    rows = (row for plane in images[order[0]].swapaxes(0, 1) for row in plane.swapaxes(0, 1))
+    covariance = believed(_checked_covariance(noise_covariance, len(power)), live_channels(power), rows)
+    channels = Channels.of(power, covariance)
     workers = Resources.of(threads).threads
     combination = combine(
         lambda index: [images[echo, :, index] for echo in order], grid.shape, len(times), channels.whitener, workers
@@ -142,7 +148,7 @@ def working_bytes(grid: Grid, coils: int, echoes: int) -> int:
 def estimate_maps(
     combination: Combination, times_s: np.ndarray, grid: Grid, channels: Channels, options: MapOptions
 ) -> Maps:
-    """The maps of a `combination`, whose vectors it overwrites. `times_s` must rise. One echo gives B0 = 0."""
+    """The maps of a `combination`, which it overwrites. `times_s` must rise. One echo gives B0 = 0."""
     magnitude = combination.magnitude
     trusted = trusted_mask(combination, options.mask_threshold)
     mask = reconstruction_mask(trusted, grid)
@@ -153,16 +159,38 @@ def estimate_maps(
     else:
         vectors = nearest_filled(vectors, trusted, grid.spacing_m)
 
-    if len(times_s) == 1:
-        return Maps(grid, channels.restored(vectors), np.zeros(grid.shape, np.float32), mask, trusted)
-    fitted = trusted if options.b0_smoothing else np.ones_like(trusted)
-    fit = fit_field(combination.echoes, times_s, fitted, unwrap=options.spatial_unwrapping)
-    b0_hz = fit.b0_hz
-    if not options.spatial_unwrapping:
-        _warn_of_wraps(b0_hz, times_s, trusted & (magnitude > np.median(magnitude[trusted]) / 2))
-    if options.b0_smoothing:
-        b0_hz = smooth_b0(fit, magnitude, combination.noise_level(trusted), trusted, mask, grid, options.b0_smoothing)
+    b0_hz = np.zeros(grid.shape, np.float32)
+    if len(times_s) > 1:
+        b0_hz = _b0_map(combination, times_s, trusted, mask, grid, options)
     return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted)
+
+
+def _b0_map(
+    combination: Combination,
+    times_s: np.ndarray,
+    trusted: np.ndarray,
+    mask: np.ndarray,
+    grid: Grid,
+    options: MapOptions,
+) -> np.ndarray:
+    echoes, magnitude = combination.echoes, combination.magnitude
+    bright = bright_tissue(magnitude, trusted)
+    drowning_level, noise_level = combination.drowning_level(), combination.noise_level(bright)
+    if options.b0_smoothing and math.isfinite(noise_level):
+        drowning_level *= pool_dim_voxels(echoes, trusted & (signal_fraction(drowning_level, noise_level) < _DIM))
+    fitted = trusted if options.b0_smoothing else np.ones_like(trusted)
+    fit = fit_field(echoes, times_s, fitted, unwrap=options.spatial_unwrapping)
+    if options.resonance_hz:
+        known = remove_fat(echoes, times_s, fit.b0_hz, trusted, bright, grid, options.resonance_hz)
+        if known is not None:
+            fit = fit_field(echoes, times_s, fitted, unwrap=options.spatial_unwrapping)
+            trusted, bright = known, bright & known
+    if not options.spatial_unwrapping:
+        _warn_of_wraps(fit.b0_hz, times_s, bright & (magnitude > np.median(magnitude[trusted]) / 2))
+    if not options.b0_smoothing:
+        return fit.b0_hz
+    bound = None if options.unfolded else noise_level
+    return smooth_b0(fit, magnitude, drowning_level, bound, trusted, mask, grid, options.b0_smoothing)
 
 
 def _warn_of_wraps(b0_hz: np.ndarray, times_s: np.ndarray, tissue: np.ndarray) -> None:

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gadgets.mrd.messages import Flag
 from gadgets.simulation import Stream
+from gadgets.simulation.geometry import prescan_grids
 from nfsense_core import InputError
 from tests.calibration.prescans import (
     VOLUME,
@@ -17,7 +19,7 @@ from tests.calibration.prescans import (
     with_limit,
     with_size,
 )
-from tests.support import calibrated, changed, is_readout, settings_of, with_readouts
+from tests.support import calibrated, changed, is_readout, settings_of, with_header, with_readouts
 
 PROTOCOLS = {
     "plain": {},
@@ -137,7 +139,7 @@ def test_a_narrow_gap_between_slices_is_bridged_and_a_wide_one_is_not():
 
 def test_slices_without_positions_or_counters_of_their_own_are_refused():
     _, prescan = simulated(slices=2)
-    with pytest.raises(InputError, match="same position"):
+    with pytest.raises(InputError, match=r"same position.*prescan_slice_spacing_mm"):
         calibrated(with_readouts(prescan, lambda line: changed(line, position=(0, 0, 0))))
     with pytest.raises(InputError, match=r"idx\.slice of its own"):
         calibrated(renumbered(prescan, "slice", lambda _: 0), duplicates="average")
@@ -151,3 +153,32 @@ def test_mask_settings_of_the_calibration_hold_until_the_scan_overrides_them():
 
     assert voxels({}, mask_grow_mm=-8) < voxels({}) < voxels({"mask_grow_mm": 8}) < voxels({"mask": False}) == 32**2
     assert voxels({"mask": False, "mask_grow_mm": 8}, mask=True, mask_grow_mm=0) == voxels({})
+
+
+def test_slices_at_their_stack_s_centre_are_spread_by_a_setting():
+    exam, prescan = simulated(slices=3, thickness_mm=12.0)
+    centred = with_readouts(prescan, lambda line: changed(line, position=exam.protocol.offset_mm))
+    assert_right(centred, exam, prescan_slice_spacing_mm=12)
+
+
+@pytest.mark.parametrize("protocol", [{}, {"vendor": "GE"}, {"bipolar": True, "echo_times_ms": (2.5, 4)}, VOLUME])
+def test_a_shift_that_the_converter_undid_is_made_again(protocol):
+    exam, prescan = simulated(**protocol | {"odd_echo_rad": 0.0})
+    (grid,) = prescan_grids(exam.protocol)
+    turns = np.array(grid.axes) @ grid.centre_m / grid.fov_m * (grid.shape[0] > 1, 1, 0.5)
+
+    def undone(line):
+        idx, samples = line.head.idx, np.arange(line.data.shape[1]) - line.data.shape[1] // 2
+        phase = turns[:2] @ (
+            np.array([idx.kspace_encode_step_2, idx.kspace_encode_step_1]) - np.array(grid.shape[:2]) // 2
+        )
+        phase = phase + turns[2] * (samples[::-1] if line.has(Flag.REVERSE) else samples)
+        data = line.data * np.exp(2j * np.pi * exam.protocol.sign * phase).astype(np.complex64)
+        return changed(line, data=data, center_sample=line.head.center_sample + 2 * line.has(Flag.REVERSE))
+
+    limits = (2, 0.03) if protocol is VOLUME else (1, 0.015)
+    marker = "<userParameterLong><name>undoFieldOfViewShifts</name><value>1</value></userParameterLong>"
+    marked = with_header(prescan, "</ismrmrdHeader>", rf"<userParameters>{marker}</userParameters>\g<0>")
+    assert_right(with_readouts(marked, undone), exam, *limits)
+    assert_right(with_readouts(prescan, undone), exam, *limits, prescan_demodulated=False)
+    assert_right(marked, exam, *limits, prescan_demodulated=True)

@@ -14,7 +14,6 @@ from tests.calibration.prescans import (
     reordered,
     simulated,
     with_limit,
-    with_size,
     without_limit,
 )
 from tests.support import calibrated, changed, with_readouts
@@ -115,45 +114,6 @@ def test_surplus_lines_are_dropped_and_never_wrapped(caplog):
     _, prescan = simulated()
     assert_same(calibrated(with_limit(with_readouts(prescan, with_surplus), LINES, 0, 32, 16)), calibrated(prescan))
     assert "4 lines of the prescan lie beyond" in caplog.text
-
-
-def undersampled(prescan, centre, separate=False):
-    """Every second line, and the `centre` as reference lines."""
-
-    def flagged(line):
-        number = line.head.idx.kspace_encode_step_1
-        imaging, flags = number % 2 == 0, line.head.flags
-        if number not in centre:
-            return line if imaging else None
-        if separate:
-            return [changed(line, flags=flags | Flag.CALIBRATION)] + [changed(line, data=3j * line.data)] * imaging
-        return changed(line, flags=flags | (Flag.CALIBRATION_AND_IMAGING if imaging else Flag.CALIBRATION))
-
-    return with_readouts(prescan, flagged)
-
-
-@pytest.mark.parametrize("separate", [False, True])
-def test_an_undersampled_prescan_gives_maps_from_its_centre(separate, caplog):
-    exam, prescan = simulated(prescan_matrix=48)
-    assert_right(undersampled(prescan, range(12, 36), separate), exam, 1.5, 0.02)
-    assert "undersampled" in caplog.text
-
-
-def test_an_undersampled_volume_gives_maps_from_its_centre(caplog):
-    exam, prescan = simulated(**VOLUME)
-    assert_right(undersampled(prescan, range(4, 20)), exam, 3, 0.04)
-    assert "undersampled" in caplog.text
-
-
-def test_an_undersampled_prescan_without_a_centre_is_refused():
-    with pytest.raises(InputError, match="no fully sampled centre"):
-        calibrated(undersampled(simulated()[1], range(0)))
-
-
-def test_oversampling_that_the_header_hides_is_refused():
-    prescan = with_size(simulated()[1], "encodedSpace", "matrixSize", "x", 32)
-    with pytest.raises(InputError, match="keeps 64 samples, but the encoded matrix has 32"):
-        calibrated(prescan)
 
 
 @pytest.mark.parametrize(

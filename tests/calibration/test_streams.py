@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from gadgets.mrd.header import parse_header
-from gadgets.mrd.messages import Flag
+from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.simulation import Stream
+from gadgets.stages.chain import open_stream
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan import Prescan
+from gadgets.stages.site import Site
 from nfsense_core import InputError
 from tests.calibration.prescans import (
     VOLUME,
@@ -25,7 +27,16 @@ from tests.calibration.prescans import (
     without_limit,
 )
 from tests.maps.phantoms import mismatch
-from tests.support import calibrated, changed, is_readout, results_of, settings_of, with_header, with_readouts
+from tests.support import (
+    calibrated,
+    changed,
+    images_of,
+    is_readout,
+    results_of,
+    settings_of,
+    with_header,
+    with_readouts,
+)
 
 EXAM, PRESCAN = simulated()
 
@@ -292,8 +303,65 @@ def test_a_few_adjustment_lines_with_more_channels_are_set_aside():
     assert_same(calibrated(prescan), calibrated(PRESCAN))
 
 
-def test_a_doubled_readout_in_an_undoubled_field_of_view_gets_a_warning(caplog):
-    calibrated(PRESCAN)
-    assert not caplog.text
-    calibrated(with_size(PRESCAN, "encodedSpace", "fieldOfView_mm", "x", 216))
-    assert "double encodedSpace's fieldOfView_mm" in caplog.text
+def with_all(stream, change):
+    return Stream(stream.header, [change(m) if isinstance(m, Acquisition) else m for m in stream.messages])
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [lambda data: data[[0] * 6], lambda data: data[[0, 1, 2, 3, 4, 4]], lambda data: data * np.eye(6, 1, dtype="f4")],
+)
+@pytest.mark.parametrize("vendor", ["Siemens", "GE"])
+def test_noise_scans_with_fewer_channels_than_the_data_are_ignored(vendor, spoilt, caplog):
+    exam, prescan = simulated(vendor=vendor)
+    prescan, scan = (
+        with_all(stream, lambda line: line if is_readout(line) else changed(line, data=spoilt(line.data)))
+        for stream in (prescan, exam.scan())
+    )
+    assert calibrated(prescan).noise_covariance is None
+    assert_right(prescan, exam, sensitivity=0.02)
+    caplog.clear()
+    assert exam.nrmse(images_of(exam, scan)[0]) < 1.02 * exam.nrmse(images_of(exam)[0])  # whitened by the prescan's
+    assert "They were ignored" in caplog.text
+
+
+def test_a_channel_that_is_a_copy_in_the_data_too_keeps_its_noise_scans(caplog):
+    prescan, scan = (
+        with_all(stream, lambda line: changed(line, data=line.data[[0, 1, 2, 3, 4, 4]]))
+        for stream in (PRESCAN, EXAM.scan())
+    )
+    calibration = calibrated(prescan)
+    assert calibration.noise_covariance is not None
+    assert EXAM.nrmse(results_of(scan, calibration)[0]) < 0.06
+    assert "ignored" not in caplog.text
+
+
+def test_a_prescan_needs_no_dwell():
+    assert_same(calibrated(with_all(PRESCAN, lambda line: changed(line, sample_time_us=0))), calibrated(PRESCAN))
+
+
+@pytest.mark.parametrize(("counter", "maximum"), [("slice", 1), ("contrast", 5)])
+def test_limits_that_promise_too_much_yield_to_a_setting_or_the_last_line_s_flag(counter, maximum):
+    prescan = with_limit(PRESCAN, counter, 0, maximum)
+    with pytest.raises(InputError, match="prescan_complete=true"):
+        calibrated(prescan)
+    assert_same(calibrated(prescan, prescan_complete=True), calibrated(PRESCAN))
+    last = changed(prescan.messages[-1], flags=1 << 24)
+    assert_same(calibrated(Stream(prescan.header, [*prescan.messages[:-1], last])), calibrated(PRESCAN))
+
+
+@pytest.mark.parametrize(("counter", "maximum"), [("average", 2), ("contrast", 4)])
+def test_limits_that_the_data_show_to_be_wrong_make_nothing_incomplete(counter, maximum):
+    assert_same(calibrated(with_limit(PRESCAN, counter, 0, maximum)), calibrated(PRESCAN))
+
+
+@pytest.mark.parametrize("has_dwell", [False, True])
+def test_noise_without_a_dwell_whitens_a_scan_but_gives_it_no_noise_level(has_dwell):
+    exam, prescan = simulated(noise_scans="prescan")
+    prescan, scan = (
+        stream if has_dwell else with_all(stream, lambda line: changed(line, sample_time_us=0))
+        for stream in (prescan, exam.scan())
+    )
+    settings = settings_of(dwell_us=next(filter(is_readout, exam.scan().messages)).head.sample_time_us)
+    (task,) = open_stream(parse_header(scan.header), scan.messages, settings, Site(maps=calibrated(prescan))).tasks
+    assert (task.noise_variance is not None) == has_dwell

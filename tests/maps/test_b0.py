@@ -12,6 +12,7 @@ from tests.maps.phantoms import (
     SCALP,
     TIMES,
     X,
+    Y,
     b0_error,
     disc,
     images_of,
@@ -80,6 +81,23 @@ def test_a_steep_shim_is_not_taken_for_noise():
     assert maps.trusted[on_voxels(BRAIN)].all()
     error = (maps.b0_hz - on_voxels(field))[on_voxels(BRAIN)]
     assert abs(error - 500 * np.rint(np.median(error) / 500)).mean() < 5
+
+
+@pytest.mark.parametrize("echoes", [2, 4])
+@pytest.mark.parametrize("level", [0.03, 0.05])
+@pytest.mark.parametrize(("radius", "x"), [(0.4, 0), (0.45, 0.5)])
+def test_a_region_as_dim_as_the_noise_is_bridged_even_at_the_skin(radius, x, level, echoes):
+    dim, times = disc(radius, x, 0.1), TIMES[:echoes] * 1.5
+    coils = loops(8) / np.linalg.norm(loops(8), axis=0)
+    maps = maps_of(images_of(disc(0.8) * np.where(dim, level, 1), times=times, coils=coils), times)
+    assert maps.mask[on_voxels(disc(0.78))].all()
+    assert abs(maps.b0_hz - on_voxels(FIELD))[on_voxels(dim & (np.hypot(X, Y) < 0.75))].max() < 25
+
+
+def test_a_hot_spot_within_a_dim_region_is_mostly_found():
+    dim, times, coils = disc(0.45, 0, -0.3), TIMES[:3] * 1.5, loops(8) / np.linalg.norm(loops(8), axis=0)
+    maps = maps_of(images_of(disc(0.85) * np.where(dim, 0.03, 1), times=times, coils=coils), times)
+    assert b0_error(maps, FIELD, disc(0.2, 0, -0.45)) < 33  # of 90 Hz
 
 
 def test_one_coil_without_noise_is_enough():

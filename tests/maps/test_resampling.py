@@ -1,5 +1,7 @@
 """Maps that are linear in space, which resampling must reproduce wherever a grid lies."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from nfsense_core import Grid, InputError, Maps
+from nfsense_core.maps import resampling
 from nfsense_core.maps.resampling import resample
 
 SLOPE = np.array([300.0, -500.0, 800.0])  # Hz/m
@@ -72,3 +75,20 @@ def test_of_crossing_stacks_the_parallel_one_serves_the_whole_slice():
     for stack, offset_hz in zip(stacks, (0, 1000), strict=True):
         grid = Grid((1, 30, 30), STACK.spacing_m, axes=stack.grid.axes)
         np.testing.assert_allclose(resample(stacks, grid).b0_hz, maps_on(grid, offset_hz).b0_hz, atol=1e-3)
+
+
+@pytest.mark.parametrize("angles", [(0, 90, 0), (0, 0, 0), (25, 70, 40)])
+def test_of_hundreds_of_uneven_stacks_only_the_near_ones_are_visited(angles, monkeypatch):
+    heights_m = np.cumsum(np.resize([0.8e-3, 1.2e-3], 401)) - 0.2
+    stacks = [maps_on(Grid((2, 40, 40), (high - low, 4e-3, 4e-3), (0, 0, high))) for low, high in pairwise(heights_m)]
+    visited, beyond = [], resampling._beyond
+
+    def counted(places, shape):
+        visited.append(places.size // 3)
+        return beyond(places, shape)
+
+    monkeypatch.setattr(resampling, "_beyond", counted)
+    grid = Grid((1, 128, 128), (1e-3, 1.5e-3, 1.5e-3), (0, 0, 0.0103), axes_of(angles))
+    maps, expected = resample(stacks, grid), maps_on(grid)
+    np.testing.assert_allclose(maps.b0_hz[expected.mask], expected.b0_hz[expected.mask], atol=0.02)
+    assert sum(visited) < 0.1 * len(stacks) * 128**2

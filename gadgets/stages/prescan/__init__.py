@@ -1,4 +1,4 @@
-"""Cartesian multi-echo lines in, a calibration out."""
+"""Cartesian gradient-echo lines in, a calibration out."""
 
 from gadgets.stages.prescan.prescan import Prescan, is_prescan
 

@@ -35,7 +35,8 @@ def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, 
         if len(header.encodings) > 1 and np.count_nonzero(given) > len(contrasts):
             log.warning("%s. Its echoes were taken as %s ms; if not, set echo_times_ms.", quoted, times.tolist())
     else:
-        raise InputError(f"{quoted}, but the prescan has {len(contrasts)} echoes. {_REMEDY}")
+        fewer = " If fewer were acquired, set prescan_complete=true." * (len(lines.readouts) < len(contrasts))
+        raise InputError(f"{quoted}, but the prescan has {len(contrasts)} echoes. {_REMEDY}{fewer}")
     if len(np.unique(times)) < len(times) or times.min() < 0:
         raise InputError(f"{quoted}; echo times must differ and cannot be negative. {_REMEDY}")
     earliest, latest = _LAST_ECHO_SET_MS if settings.echo_times_ms else _LAST_ECHO_MS
@@ -47,13 +48,13 @@ def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, 
 
 def _check_one_echo(lines: Lines, settings: Settings) -> None:
     """Without a second echo, nothing else shows that the lines are not those of a gradient-echo scan."""
-    echoes = [echo for slab in lines.slabs.values() for echo in slab.echoes.values()]
+    alternates = any(0 < readout.reversed_share < 1 for readout in lines.readouts.values())
     if settings.role != "calibration" and not lines.head.flags & Flag.CALIBRATION.value:
         raise InputError(
             "The header lists several echo times, but the data have one echo. Set role=scan to reconstruct them, or "
             "role=calibration to make maps without B0 from them."
         )
-    if "epi" in lines.encoding.identifier.lower() or any(0 < echo.reversed_share < 1 for echo in echoes):
+    if "epi" in lines.encoding.identifier.lower() or alternates:
         raise InputError(
             "The prescan has one echo and is read like an EPI. Give a gradient-echo scan with --prescan, and the EPI "
             "as the scan."
@@ -67,8 +68,12 @@ def _check_one_echo(lines: Lines, settings: Settings) -> None:
 
 def _contrasts(lines: Lines, listed_times: int) -> list[int]:
     """Those that arrived and those that the header promises: by its limits, or else by its list of times."""
-    seen = {contrast for slab in lines.slabs.values() for contrast in slab.echoes}
-    if limit := lines.encoding.limits.get("contrast"):
+    seen = set(lines.readouts)
+    limit = lines.encoding.limits.get("contrast")
+    # Some writers put the count into a limit's maximum.
+    if lines.whole or (limit and limit.maximum == len(seen) == listed_times > 1 and 0 in seen):
+        return sorted(seen)
+    if limit:
         return sorted(seen | set(range(limit.minimum, limit.minimum + lines.declared("contrast"))))
     if len(seen) == 1 or lines.closed:
         return sorted(seen)

@@ -8,8 +8,9 @@ import numpy as np
 
 from gadgets.settings import Settings
 from gadgets.stages.prescan.images import Transform
-from gadgets.stages.prescan.lines import Lines
+from gadgets.stages.prescan.reading import Reading
 from gadgets.stages.prescan.stacks import Group
+from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
 from nfsense_core.maps.combination import Combination, combine
 from nfsense_core.maps.echoes import ECHOES_FOR_ODD_TERM, readout_shift
@@ -23,55 +24,61 @@ log = logging.getLogger(__name__)
 class Estimation:
     """What all slice groups of one prescan share while their maps are made."""
 
-    lines: Lines
-    times_s: dict[int, float]
+    reading: Reading
     transform: Transform
     channels: Channels
+    resonance_hz: float | None
     settings: Settings
     report: Callable[[int], object]
     done: int = 0
 
+    @property
+    def _times_s(self) -> np.ndarray:
+        return np.array(list(self.reading.times_s.values()))
+
     def stacks(self, groups: list[Group]) -> tuple[Maps, ...]:
         """A group that misses the object gets an empty mask, unless all do."""
-        reverse = self._reversed_echoes()
+        displaced = self._displaced_echoes()
         stacks: list[Maps] = []
         missed: list[int] = []
         for group in groups:
             try:
-                stacks += group.stacks(self._maps(group, reverse))
+                stacks += group.stacks(self._maps(group, displaced))
             except NoObjectError:
                 missed += group.numbers
-                if len(missed) == len(self.lines.slabs):
+                if len(missed) == len(self.reading.lines.slabs):
                     raise
-                stacks += group.stacks(Maps.empty(group.grid, self.lines.coils))
+                stacks += group.stacks(Maps.empty(group.grid, self.reading.lines.coils))
             self._advance(group.grid.shape[0])
         if missed:
             log.warning("Slices %s of the prescan show no object.", sorted(missed))
         return tuple(stacks)
 
-    def _reversed_echoes(self) -> np.ndarray:
-        """Which echoes (echo,) were read backwards."""
-        by_contrast = [[slab.echoes[contrast] for slab in self.lines.slabs.values()] for contrast in self.times_s]
-        shares = np.array([np.mean([echo.reversed_share for echo in echoes]) for echoes in by_contrast])
-        if ((shares > 0) & (shares < 1)).any():
+    def _displaced_echoes(self) -> np.ndarray:
+        """Which echoes (echo,) may lie a sample or so off the others: those read backwards, or centred apart."""
+        readouts = [self.reading.lines.readouts[contrast] for contrast in self.reading.times_s]
+        if any(0 < readout.reversed_share < 1 for readout in readouts):
             log.warning(
                 "The prescan has forward and reversed lines within one echo. Any delay between them is not corrected, "
                 "and puts a ghost into the maps."
             )
-        return shares > 0.5
+        reverse = np.array([readout.is_reversed for readout in readouts])
+        return reverse if reverse.any() else np.array([readout.moved for readout in readouts])
 
-    def _maps(self, group: Group, reverse: np.ndarray) -> Maps:
+    def _maps(self, group: Group, displaced: np.ndarray) -> Maps:
         settings = self.settings
         combination = self._combine(group)
-        if reverse.any() and not reverse.all():
-            self._align_reversed(combination.echoes, reverse)
+        if displaced.any() and not displaced.all():
+            self._align(combination.echoes, displaced, group.grid)
         options = MapOptions(
             mask_threshold=settings.mask_threshold,
             sensitivity_smoothing=settings.sensitivity_smoothing,
             b0_smoothing=settings.b0_smoothing,
             spatial_unwrapping=settings.spatial_unwrapping,
+            resonance_hz=self.resonance_hz if settings.prescan_fat else None,
+            unfolded=self.reading.unfolded,
         )
-        return estimate_maps(combination, np.array(list(self.times_s.values())), group.grid, self.channels, options)
+        return estimate_maps(combination, self._times_s, group.grid, self.channels, options)
 
     def _combine(self, group: Group) -> Combination:
         images: list[np.ndarray] = []
@@ -79,23 +86,24 @@ class Estimation:
         def images_of(index: int) -> list[np.ndarray]:
             slab, plane = divmod(index, self.transform.shape[0])
             if plane == 0:
-                images[:] = self.transform.images(self.lines.slabs[group.numbers[slab]], list(self.times_s))
+                images[:] = self.transform.images(self.reading.lines.slabs[group.numbers[slab]])
             self._advance(1)
             return [echo[plane] for echo in images]
 
         threads = self.settings.resources.threads
-        return combine(images_of, group.grid.shape, len(self.times_s), self.channels.whitener, threads)
+        return combine(images_of, group.grid.shape, len(self._times_s), self.channels.whitener, threads)
 
-    def _align_reversed(self, echoes: np.ndarray, reverse: np.ndarray) -> None:
-        sample_rad = 2 * np.pi / self.lines.shape[2]
-        shift = readout_shift(echoes, np.array(list(self.times_s.values())), reverse, sample_rad)
-        voxels = np.arange(echoes.shape[-1]) - echoes.shape[-1] // 2
-        for index in np.flatnonzero(reverse):
-            echoes[index] *= np.exp(-1j * shift * sample_rad * voxels).astype(np.complex64)
+    def _align(self, echoes: np.ndarray, displaced: np.ndarray, grid: Grid) -> None:
+        axis = self.reading.read_axis
+        shift = readout_shift(echoes, self._times_s, displaced, 2 * np.pi / axis.size)
+        places_m = grid.offsets_m(2) + self.reading.offset_m(grid)[2]
+        for index in np.flatnonzero(displaced):
+            echoes[index] *= np.exp(-2j * np.pi * shift * places_m / axis.fov_m).astype(np.complex64)
         if len(echoes) < ECHOES_FOR_ODD_TERM:
             log.warning(
-                "The prescan has reversed lines and only %d echoes, so their shift of %.2f samples was taken from "
-                "the data. Any other phase error of theirs enters the B0 map; prefer a monopolar readout.",
+                "The prescan has reversed or recentred lines and only %d echoes, so their shift of %.2f samples was "
+                "taken from the data. Any other phase error of theirs enters the B0 map; "
+                "prefer a monopolar readout.",
                 len(echoes),
                 round(shift, 2) + 0.0,  # not -0.00
             )

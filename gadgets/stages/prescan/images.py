@@ -1,22 +1,17 @@
 """Coil images from a prescan's k-space, made in place."""
 
-import logging
 import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
-from gadgets.mrd.header import Encoding
 from gadgets.settings import Settings
 from gadgets.stages.geometry import fov_m
-from gadgets.stages.prescan.lines import Lines, Slab
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
+from gadgets.stages.prescan.lines import Lines, Readout, Slab
+from gadgets.stages.prescan.reading import Reading
+from nfsense_core.grid import Grid, as_vector
 
-log = logging.getLogger(__name__)
-
-_FAR_FROM_CENTRE = 4  # samples or lines
 _PEAK_REACH = 4  # samples or lines
 _FLAT, _PEAKED = 1.6, 5.0  # the power near the peak, over the mean: 1 ± 0.11 for noise
 _TAPER = 0.5  # of the way from the centre to an edge of k-space that was cut off
@@ -25,38 +20,46 @@ _TAPER = 0.5  # of the way from the centre to an edge of k-space that was cut of
 class Transform:
     """Takes a slab's k-space to images on its grid, with the oversampling of readout and partitions cropped."""
 
-    def __init__(self, lines: Lines, usable: np.ndarray, phase_sign: int, settings: Settings) -> None:
-        self._phase_sign = phase_sign
+    def __init__(self, reading: Reading, phase_sign: int, settings: Settings) -> None:
+        lines, read = reading.lines, reading.read_axis
+        self._reading, self._phase_sign = reading, phase_sign
         self._threads = settings.resources.threads
-        spacing = next(iter(lines.slabs.values())).grid.spacing_m
-        wanted = np.divide(fov_m(lines.encoding.recon, settings), spacing)
-        _warn_of_hidden_oversampling(lines.encoding)
-        through, _, across = (min(size, math.ceil(fit - 0.01)) for size, fit in zip(lines.shape, wanted, strict=True))
-        self.shape = (max(through, 1), lines.shape[1], max(across, min(4, lines.shape[2])))
+        self._encoded = encoded = (*lines.shape[:2], read.size)
+        self._spacing_m = as_vector([*next(iter(lines.slabs.values())).grid.spacing_m[:2], read.fov_m / read.size])
+        wanted = np.divide(fov_m(lines.encoding.recon, settings), self._spacing_m)
+        through, _, across = (min(size, math.ceil(fit - 0.01)) for size, fit in zip(encoded, wanted, strict=True))
+        self.shape = (max(through, 1), encoded[1], max(across, min(4, read.size)))
         self._crops = [
             slice(full // 2 - size // 2, full // 2 - size // 2 + size)
-            for full, size in zip(lines.shape, self.shape, strict=True)
+            for full, size in zip(encoded, self.shape, strict=True)
         ]
-        columns = np.zeros(lines.shape[2], bool)
-        columns[lines.columns.start : lines.columns.stop] = True
-        partitions, rows, samples = (
-            _window(kept) * _centring(len(kept), phase_sign)
-            for kept in (usable.max(axis=1), usable.max(axis=0), columns)
-        )
-        self._line_weights = usable * np.outer(partitions, rows)
-        self._sample_weights = samples / math.sqrt(math.prod(lines.shape))
+        self._common = Readout(read.size, read.size // 2, range(read.size))
+        readouts = {contrast: lines.readouts[contrast] for contrast in reading.times_s}
+        self._columns = {contrast: self._common.fit(one.centre, one.columns) for contrast, one in readouts.items()}
+        columns = np.isin(np.arange(read.size), self._common.columns)
+        self._windows = [
+            _window(kept) * _centring(len(kept), phase_sign) / math.sqrt(len(kept))
+            for kept in (reading.usable.max(axis=1), reading.usable.max(axis=0), columns)
+        ]
 
-    def grid(self, slab: Slab) -> Grid:
-        return replace(slab.grid, shape=self.shape)
+    def grid(self, encoded: Grid) -> Grid:
+        return replace(encoded, shape=self.shape, spacing_m=self._spacing_m)
 
-    def images(self, slab: Slab, contrasts: list[int]) -> list[np.ndarray]:
+    def images(self, slab: Slab) -> list[np.ndarray]:
         """For each echo (slice, coil, phase, read), up to a phase that all echoes and coils share. Empties `slab`."""
+        partitions, rows, columns = (
+            window * np.exp(-2j * np.pi * self._phase_sign * (np.arange(size) - size // 2) * offset / (size * step))
+            for window, size, step, offset in zip(
+                self._windows, self._encoded, self._spacing_m, self._reading.offset_m(slab.grid), strict=True
+            )
+        )
+        line_weights = self._reading.usable * np.outer(partitions, rows)
         images = []
-        for contrast in contrasts:
+        for contrast in self._reading.times_s:
             echo = slab.echoes.pop(contrast)
-            samples = echo.samples
-            for plane, weights in zip(samples, self._line_weights / np.maximum(echo.counts, 1), strict=True):
-                plane *= np.outer(weights, self._sample_weights).astype(np.complex64)[:, None]
+            samples = self._placed(echo.samples, *self._columns[contrast])
+            for plane, weights in zip(samples, line_weights / np.maximum(echo.counts, 1), strict=True):
+                plane *= np.outer(weights, columns).astype(np.complex64)[:, None]
             if self._phase_sign < 0:
                 np.conjugate(samples, out=samples)
             # The signal goes with exp(+i·k·r), so the forward transform makes the image.
@@ -66,37 +69,21 @@ class Transform:
             images.append(samples.transpose(0, 2, 1, 3))
         return images
 
-
-def drop_spoilt_slabs(lines: Lines) -> None:
-    """Take out the slices or slabs that have samples which are not finite."""
-    spoilt = [
-        number
-        for number, slab in sorted(lines.slabs.items())
-        if not all(np.isfinite(plane.view(np.float32)).all() for echo in slab.echoes.values() for plane in echo.samples)
-    ]
-    if len(spoilt) == len(lines.slabs):
-        raise InputError("The prescan has samples that are not finite. Export or acquire it again.")
-    if spoilt:
-        log.warning("Slices %s of the prescan have samples that are not finite, and give no maps.", spoilt)
-    for number in spoilt:
-        del lines.slabs[number]
+    def _placed(self, samples: np.ndarray, target: slice, source: slice) -> np.ndarray:
+        if target == source and samples.shape[3] == self._common.width and samples.flags.c_contiguous:
+            return samples
+        placed = np.zeros((*samples.shape[:3], self._common.width), np.complex64)
+        placed[..., target] = samples[..., source]
+        return placed
 
 
 def channel_power(lines: Lines, first_contrast: int) -> np.ndarray:
     """Each coil's mean squared sample in the first echo, or zero if it has only noise: (coil,)."""
-    power = np.zeros((lines.shape[1], lines.coils, lines.shape[2]))
-    by_partition = np.zeros(lines.shape[0])
-    for slab in lines.slabs.values():
-        for partition, plane in enumerate(slab.echoes[first_contrast].samples):
-            squares = np.square(abs(plane), dtype=np.float64)
-            by_partition[partition] += squares.sum()
-            power += squares
-    profiles = {"partitions": by_partition, "lines": power.sum(axis=(1, 2)), "samples": power.sum(axis=(0, 1))}
-    for name, profile in profiles.items():
-        offset = int(profile.argmax()) - len(profile) // 2
-        if profile.any() and abs(offset) > _FAR_FROM_CENTRE:
-            log.warning("The prescan's echo peaks %+d %s from the declared centre of k-space.", offset, name)
-    silent = _only_noise(power, int(profiles["lines"].argmax()), int(profiles["samples"].argmax()))
+    power = np.zeros((lines.shape[1], lines.coils, lines.readouts[first_contrast].width))
+    for _, echo in lines.echoes(first_contrast):
+        for plane in echo.samples:
+            power += np.square(abs(plane), dtype=np.float64)
+    silent = _only_noise(power, int(power.sum(axis=(1, 2)).argmax()), int(power.sum(axis=(0, 1)).argmax()))
     return np.where(silent, 0, power.mean(axis=(0, 2))) / (len(lines.slabs) * lines.shape[0])
 
 
@@ -108,17 +95,6 @@ def _only_noise(power: np.ndarray, line: int, sample: int) -> np.ndarray:
         for part in (power[rows, :, columns], power)
     )
     return (near < _FLAT * overall) & (near > _PEAKED * overall).any()
-
-
-def _warn_of_hidden_oversampling(encoding: Encoding) -> None:
-    encoded, recon = encoding.encoded, encoding.recon
-    doubled = [more == 2 * fewer for more, fewer in zip(encoded.matrix[:2], recon.matrix[:2], strict=True)]
-    if doubled == [True, False] and math.isclose(encoded.fov_mm[0], recon.fov_mm[0], rel_tol=0.01):
-        log.warning(
-            "The prescan's encodedSpace has twice the readout samples of its reconSpace, in the same %g mm. If the "
-            "readout is oversampled, the maps are wrong: double encodedSpace's fieldOfView_mm x in the header.",
-            encoded.fov_mm[0],
-        )
 
 
 def _centring(size: int, phase_sign: int) -> np.ndarray:

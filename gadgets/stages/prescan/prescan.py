@@ -3,31 +3,36 @@
 import logging
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from gadgets.calibration import Calibration, Exam
 from gadgets.mrd.header import Encoding, Header
-from gadgets.mrd.messages import Acquisition, Flag
+from gadgets.mrd.library import ismrmrd
+from gadgets.mrd.messages import Acquisition, Flag, is_reference
 from gadgets.settings import Settings
 from gadgets.stages.noise import NoiseScans
-from gadgets.stages.prescan.echo_times import echo_times_s
 from gadgets.stages.prescan.estimation import Estimation
-from gadgets.stages.prescan.images import Transform, channel_power, drop_spoilt_slabs
+from gadgets.stages.prescan.images import Transform, channel_power
 from gadgets.stages.prescan.lines import Budget, Lines
-from gadgets.stages.prescan.sampling import usable_lines
-from gadgets.stages.prescan.stacks import groups_of
+from gadgets.stages.prescan.reading import read
+from gadgets.stages.prescan.stacks import groups_of, spread
 from nfsense_core.errors import InputError
 from nfsense_core.maps.workflow import Channels, working_bytes
+from nfsense_core.noise import believed, live_channels
 
 log = logging.getLogger(__name__)
 
 BODY_COIL_CHANNELS = 2
+_PROTON_HZ_PER_T = 42.577e6
+_HIGHEST_RESONANCE_HZ = 2e9
+_LAST_IN_MEASUREMENT = 1 << (ismrmrd.ACQ_LAST_IN_MEASUREMENT - 1)
 _WARNINGS = {
     "surplus lines": "%d lines of the prescan lie beyond its encoded matrix and were dropped.",
     "later series": "%d lines of the prescan belong to a later repetition, phase or set, and were not used.",
     "duplicates": "%d lines of the prescan repeat with the same counters, and were averaged.",
-    "no centre": "%d lines of the prescan have a center_sample of 0; their middle sample was taken as the centre.",
+    "no centre": "%d lines of the prescan have a center_sample of 0, or none that they keep; the data gave the centre.",
 }
 
 
@@ -51,9 +56,23 @@ def _is_cartesian(encoding: Encoding, line: Acquisition) -> bool:
 def _check_cartesian(encoding: Encoding, line: Acquisition) -> None:
     if not _is_cartesian(encoding, line):
         raise InputError(
-            f"The prescan is not Cartesian: its trajectory is {encoding.trajectory[:40]!r}. Give a multi-echo "
-            "gradient-echo scan as the prescan, and the spiral or EPI as the scan."
+            f"The prescan is not Cartesian: its trajectory is {encoding.trajectory[:40]!r}. Give a "
+            "gradient-echo scan with --prescan, and the spiral or EPI as the scan."
         )
+
+
+def _resonance_hz(header: Header, settings: Settings) -> float | None:
+    """Some writers give a nominal field strength, and others a frequency that is only a placeholder."""
+    nominal_hz = _PROTON_HZ_PER_T * (settings.field_strength_t or header.field_strength_t or 0)
+    stated_hz = header.resonance_hz or 0
+    found_hz = stated_hz if nominal_hz <= 0 or abs(stated_hz / nominal_hz - 1) < 0.1 else nominal_hz
+    return found_hz if 0 < found_hz < _HIGHEST_RESONANCE_HZ else None
+
+
+class _Key(NamedTuple):
+    space: int
+    channels: int
+    reference: bool  # the lines serve only to calibrate
 
 
 class Prescan:
@@ -63,13 +82,16 @@ class Prescan:
         self._noise = noise
         self._phase_sign = phase_sign
         self._budget = Budget(settings.resources.memory_bytes)
-        # By encoding space and channel count. Only the end shows which of them is the prescan proper.
-        self._sets: dict[tuple[int, int], Lines] = {}
-        self._faults: dict[tuple[int, int], InputError] = {}
-        self._offered: Counter[tuple[int, int]] = Counter()
+        # Only the end shows which set of lines is the prescan proper.
+        self._sets: dict[_Key, Lines] = {}
+        self._faults: dict[_Key, InputError] = {}
+        self._offered: Counter[_Key] = Counter()
+        self._ended = False
 
     def add(self, acquisition: Acquisition) -> None:
-        key = space, channels = acquisition.head.encoding_space_ref, len(acquisition.data)
+        space, channels = acquisition.head.encoding_space_ref, len(acquisition.data)
+        key = _Key(space, channels, is_reference(acquisition))
+        self._ended = bool(acquisition.head.flags & _LAST_IN_MEASUREMENT)
         self._offered[key] += 1
         if key in self._faults:
             return
@@ -99,17 +121,24 @@ class Prescan:
         Raises:
             InputError: for a prescan that is incomplete or unusable.
         """
-        lines, settings = self._take_lines(), self._settings
-        times = echo_times_s(self._header, lines, settings)
-        transform = Transform(lines, usable_lines(lines, list(times)), self._phase_sign, settings)
-        grids = {number: transform.grid(slab) for number, slab in lines.slabs.items()}
-        drop_spoilt_slabs(lines)
+        settings = self._settings
+        reading = read(*self._take_lines(), self._header, self._phase_sign, settings)
+        lines, times = reading.lines, reading.times_s
+        for name, count in (+lines.tally).items():
+            log.warning(_WARNINGS[name], count)
+        transform = Transform(reading, self._phase_sign, settings)
+        encoded = {number: slab.grid for number, slab in lines.slabs.items()} | reading.spoilt
+        grids = {number: transform.grid(grid) for number, grid in encoded.items()}
+        if settings.prescan_slice_spacing_mm:
+            grids = spread(grids, settings.prescan_slice_spacing_mm * 1e-3)
         groups = groups_of(grids, lines.slabs)
         # The samples are freed before the maps are smoothed, so each has the whole budget.
         self._budget.check(max(working_bytes(group.grid, lines.coils, len(times)) for group in groups))
-        covariance = self._noise.covariance(lines.coils)
+        power = channel_power(lines, next(iter(times)))
+        data = (line for _, echo in lines.echoes(next(iter(times))) for line in echo.samples[lines.shape[0] // 2])
+        covariance = believed(self._noise.covariance(lines.coils), live_channels(power), data)
         conjugated = covariance.conj() if covariance is not None and self._phase_sign < 0 else covariance
-        channels = Channels.of(channel_power(lines, next(iter(times))), conjugated)
+        channels = Channels.of(power, conjugated)
         if not channels.live.all():
             log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.live).tolist())
         if len(times) == 1:
@@ -119,7 +148,12 @@ class Prescan:
             )
         total = 2 * len(lines.slabs) * transform.shape[0]
         estimation = Estimation(
-            lines, times, transform, channels, settings, lambda done: progress and progress(done, total)
+            reading,
+            transform,
+            channels,
+            _resonance_hz(self._header, settings),
+            settings,
+            lambda done: progress and progress(done, total),
         )
         return Calibration(
             stacks=estimation.stacks(groups),
@@ -134,34 +168,41 @@ class Prescan:
             mask_grow_mm=settings.mask_grow_mm or 0.0,
         )
 
-    def _take_lines(self) -> Lines:
-        """The set with the header's channel count, else an array's; then a multi-echo one; then the largest."""
+    def _take_lines(self) -> tuple[Lines, Lines | None]:
+        """The prescan proper, and its reference lines if it has any."""
         sets, self._sets = self._sets, {}
         if not sets:
-            raise InputError("The prescan has no Cartesian lines. Give a multi-echo gradient-echo scan.")
+            raise InputError("The prescan has no Cartesian lines. Give a gradient-echo scan with --prescan.")
 
-        def rank(key: tuple[int, int]) -> tuple[bool, bool, bool, int]:
-            echoes = [sets[key].declared("contrast"), *(len(slab.echoes) for slab in sets[key].slabs.values())]
+        def rank(key: _Key) -> tuple[bool, ...]:
+            """The header's channel count, else an array's; then a multi-echo set; then one that no other completes."""
             return (
-                key[1] == self._header.receiver_channels,
-                key[1] > BODY_COIL_CHANNELS,
-                max(echoes) > 1,
-                self._offered[key],
+                key.channels == self._header.receiver_channels,
+                key.channels > BODY_COIL_CHANNELS,
+                max(sets[key].declared("contrast"), len(sets[key].readouts)) > 1,
+                not key.reference or key._replace(reference=False) not in sets,
             )
 
-        key = max(sets, key=rank)
+        key = max(sets, key=lambda key: (rank(key), self._offered[key]))
+        lines = self._checked(key, sets.pop(key))
+        references = [
+            other
+            for other in sorted(sets, key=lambda other: other.space != key.space)
+            if other.reference and not key.reference and other.channels == key.channels
+            if np.allclose(sets[other].encoding.encoded.fov_mm, lines.encoding.encoded.fov_mm, rtol=0.01)
+        ]
+        reference = self._checked(references[0], sets.pop(references[0])) if references else None
+        for other in sets:
+            log.info("Lines with %d channels in encoding space %d were set aside.", other.channels, other.space)
+        lines.whole |= self._ended
+        return lines, reference
+
+    def _checked(self, key: _Key, lines: Lines) -> Lines:
         if key in self._faults:
             raise self._faults[key]
-        lines = sets.pop(key)
-        for space, channels in sets:
-            log.info("Lines with %d channels in encoding space %d were set aside.", channels, space)
-        if not lines.slabs:
-            raise InputError("Every line of the prescan lies beyond its matrix. Correct its encodingLimits' center.")
-        if lines.tally["surplus lines"] >= self._offered[key] / 2:
+        if not lines.slabs or lines.tally["surplus lines"] >= self._offered[key] / 2:
             raise InputError(
                 f"{lines.tally['surplus lines']} of the prescan's {self._offered[key]} lines lie beyond its encoded "
                 f"matrix of {lines.shape[1]}, as when a Pulseq sequence has no labels. Give that with --prescan-seq."
             )
-        for name, count in lines.tally.items():
-            log.warning(_WARNINGS[name], count)
         return lines

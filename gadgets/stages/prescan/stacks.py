@@ -1,5 +1,6 @@
 """Slices ordered by position into stacks, whatever their counters say."""
 
+import functools
 import itertools
 from collections.abc import Container
 from dataclasses import dataclass, replace
@@ -24,7 +25,7 @@ class Group:
     numbers: tuple[int, ...]  # `idx.slice`
     grids: tuple[Grid, ...]
 
-    @property
+    @functools.cached_property
     def grid(self) -> Grid:
         """The grid to estimate maps on. Uneven slices lie so far apart on it that none affects another."""
         runs = self._runs()
@@ -73,15 +74,27 @@ class Group:
         return Grid((count, *first.shape[1:]), (step, *first.spacing_m[1:]), as_vector(centre), first.axes)
 
 
+def spread(grids: dict[int, Grid], spacing_m: float) -> dict[int, Grid]:
+    """Slices that all lie at the centre of their stack, moved apart in order of `idx.slice`."""
+    middle = (min(grids) + max(grids)) / 2
+    return {
+        number: replace(
+            grid, centre_m=as_vector(grid.centre_m + (number - middle) * spacing_m * np.array(grid.axes[0]))
+        )
+        for number, grid in grids.items()
+    }
+
+
 def groups_of(grids: dict[int, Grid], usable: Container[int]) -> list[Group]:
     """Sort the grids of slices or slabs, given by `idx.slice`. No group reaches across one that is not `usable`."""
     piles: list[list[int]] = []
-    for number, grid in sorted(grids.items()):
-        pile = next((pile for pile in piles if _is_above(grid, grids[pile[0]])), None)
-        if pile is None:
-            piles.append([number])
-        else:
-            pile.append(number)
+    left = np.array(sorted(grids))
+    axes, centres_m = np.array([grids[one].axes for one in left]), np.array([grids[one].centre_m for one in left])
+    while len(left):
+        above = _are_above(axes, centres_m, grids[left[0]])
+        above[0] = True
+        piles.append(left[above].tolist())
+        left, axes, centres_m = left[~above], axes[~above], centres_m[~above]
     groups = []
     for pile in piles:
         base = grids[pile[0]]
@@ -89,7 +102,7 @@ def groups_of(grids: dict[int, Grid], usable: Container[int]) -> list[Group]:
         for index in np.flatnonzero(np.diff(heights) < _SAME_PLACE * base.spacing_m[0])[:1]:
             raise InputError(
                 f"Slices {numbers[index]} and {numbers[index + 1]} of the prescan have the same position. "
-                "Write each slice's own position into its acquisitions."
+                "Set prescan_slice_spacing_mm, or give a Pulseq prescan's sequence with --prescan-seq."
             )
         runs = [tuple(run) for kept, run in itertools.groupby(numbers, usable.__contains__) if kept]
         groups += [Group(run, tuple(grids[number] for number in run)) for run in runs]
@@ -100,7 +113,8 @@ def _height(grid: Grid, base: Grid) -> float:
     return float(np.subtract(grid.centre_m, base.centre_m) @ base.axes[0])
 
 
-def _is_above(grid: Grid, base: Grid) -> bool:
-    aside = np.array(base.axes[1:]) @ np.subtract(grid.centre_m, base.centre_m) / base.spacing_m[1:]
-    parallel = np.allclose(grid.axes, base.axes, atol=_SAME_DIRECTION)
-    return grid.shape[0] == 1 and parallel and bool(abs(aside).max() < _SAME_PLACE)
+def _are_above(axes: np.ndarray, centres_m: np.ndarray, base: Grid) -> np.ndarray:
+    """Which slices, by their `axes` (slices, 3, 3) and `centres_m` (slices, 3), lie parallel above `base`."""
+    aside = (centres_m - base.centre_m) @ np.transpose(base.axes[1:]) / base.spacing_m[1:]
+    parallel = abs(axes - base.axes).max(axis=(1, 2)) <= _SAME_DIRECTION
+    return parallel & (abs(aside).max(axis=1) < _SAME_PLACE) & (base.shape[0] == 1)
