@@ -140,9 +140,38 @@ def test_a_few_b0_outliers_cost_little():
     assert sketch(cases.b0_outliers()).layout.work < 1.3 * sketch(cases.spiral_out()).layout.work
 
 
-def test_camera_noise_is_put_back_by_passes_of_its_own():
-    assert sketch(cases.noisy_camera()).layout.noise
-    assert not sketch(cases.spiral_out()).layout.noise
+def with_head_coil(coils):
+    return cases.scan(cases.spiral(64, 2500, 8), cases.disc(64), coils=coils)
+
+
+def test_small_tiles_take_few_coils_so_that_more_coils_cost_little():
+    few, many = (sketch(with_head_coil(coils)).layout.work for coils in (8, 64))
+    assert many < 3 * few
+
+
+@every_instruction_set
+@pytest.mark.parametrize("tolerance", [LEAST_TOLERANCE, 1e-3, 0.1])
+def test_every_voxel_keeps_its_sensitivities_within_the_tolerance(isa, tolerance):
+    case = with_head_coil(32)
+    case["sensitivities"][::211] *= 1e-4  # faint voxels count like any other
+    case["sensitivities"][5::307] = noise(*case["sensitivities"][5::307].shape)  # and so do those that fit no tile
+    operator = tree(case, tolerance, isa)
+    for voxel in (0, 5, 211, 312, 1500, 2000):
+        x = np.eye(1, len(case["positions"]), voxel)[0]
+        alone = case | {name: case[name][[voxel]] for name in ("positions", "b0_hz", "sensitivities")}
+        assert error(operator.forward(x), cases.true_forward(alone, x[[voxel]])) < tolerance
+
+
+@every_instruction_set
+@pytest.mark.parametrize("coils", [1, 2, 3, 4, 5, 9, 20, 33, 64, 130])
+def test_any_count_of_coils_gives_the_sum_and_its_true_adjoint(isa, coils):
+    case = cases.scan(cases.spiral(28, 900, 6), cases.disc(28), coils=coils)
+    x, y = noise(len(case["positions"])), noise(1, 900, coils, seed=1)
+    operator = tree(case, isa=isa)
+    forward = operator.forward(x)
+    assert error(forward, cases.true_forward(case, x)) < 1e-3
+    assert abs(np.vdot(y, forward) - np.vdot(operator.adjoint(y), x)) < 1e-6 * np.linalg.norm(forward) * y.size**0.5
+    assert error(operator.normal(x), operator.adjoint(forward)) < 1e-5
 
 
 @pytest.mark.parametrize("kind", WITHOUT_A_TREE)

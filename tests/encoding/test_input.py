@@ -86,19 +86,22 @@ def test_the_native_module_refuses_arrays_that_do_not_fit():
 def test_the_native_tree_refuses_arrays_that_do_not_fit():
     temporal, lowest, accuracy = np.zeros((6, 2)), np.zeros(6, np.uint8), (np.ones(2), 1e-3, 1e-3)
     root = np.array([0, 3]), np.array([0, 0]), np.zeros((3, 2)), False, accuracy
-    tree = _native.Tree("baseline", temporal, temporal, [root], lowest, np.array([0, 6]), 1)
-    gains = np.zeros((2, 6), np.float32), np.zeros((0, 2), np.float32)
+    tree = _native.Tree("baseline", temporal, [root], lowest, np.array([0, 6]), 1)
+    no_mixers = np.zeros(0, np.complex64)
+    passes = _native.Passes(tree, [(np.array([2]), cases.noise(6), no_mixers)])
     for call in (
-        lambda: _native.Tree("baseline", temporal, temporal, [root], lowest, np.array([0, 7]), 1),
-        lambda: _native.Tree("baseline", temporal, temporal, [root, root], lowest, np.array([0, 6]), 1),
-        lambda: _native.Tree(
-            "baseline", temporal, temporal, [(np.array([0, 4]), *root[1:])], lowest, np.array([0, 6]), 1
-        ),
+        lambda: _native.Tree("baseline", temporal, [root], lowest, np.array([0, 7]), 1),
+        lambda: _native.Tree("baseline", temporal, [root, root], lowest, np.array([0, 6]), 1),
+        lambda: _native.Tree("baseline", temporal, [(np.array([0, 4]), *root[1:])], lowest, np.array([0, 6]), 1),
         lambda: _native.taps_needed("baseline", temporal, accuracy, np.arange(8)[None]),
         lambda: _native.bisect(temporal, np.ones(3), np.ones(2), 7),
-        lambda: tree.forward(cases.noise(3, 3), cases.noise(3), cases.noise(6, 3), 1, None),
-        lambda: tree.adjoint(cases.noise(3, 2), cases.noise(5, 2), cases.noise(3), 1, None),
-        lambda: tree.adjoint(cases.noise(3, 2), cases.noise(6, 2), cases.noise(3), 1, gains),
+        lambda: _native.Passes(tree, []),
+        lambda: _native.Passes(tree, [(np.array([3]), cases.noise(9), no_mixers)]),
+        lambda: _native.Passes(tree, [(np.array([2]), cases.noise(5), no_mixers)]),
+        lambda: _native.Passes(tree, [(np.array([2, 2]), cases.noise(6), no_mixers)]),
+        lambda: passes.forward(cases.noise(3), cases.noise(6, 3), 1),
+        lambda: passes.adjoint(cases.noise(5, 2), cases.noise(3), 1),
+        lambda: passes.normal(cases.noise(3), cases.noise(4), 1),
     ):
         with pytest.raises(ValueError, match="do not fit"):
             call()

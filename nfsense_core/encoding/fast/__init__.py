@@ -1,14 +1,15 @@
 """The `fast` engine: a tree of tiles, each of whose signals is computed on a coarse time grid. See docs/engines.md."""
 
 import logging
-from math import ceil, inf
+from math import inf
 
 from nfsense_core.encoding import _native, machine
 from nfsense_core.encoding.fast.check import largest_error
+from nfsense_core.encoding.fast.coil_rank import typical_count
 from nfsense_core.encoding.fast.coordinates import Coordinates
-from nfsense_core.encoding.fast.layout import cheapest_layout
+from nfsense_core.encoding.fast.layout import Layout, cheapest_layout
 from nfsense_core.encoding.fast.operator import FastOperator
-from nfsense_core.encoding.fast.tiles import Boxes
+from nfsense_core.encoding.fast.tiles import Boxes, Tiling
 from nfsense_core.encoding.fast.tree import Tree
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
@@ -17,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _LEVEL_SHARES = (0.35, 0.15, 0.06)  # of the tolerance, for each level: at first, and after a failed check
 _PASS_MARK = 0.8  # of the tolerance; the check sees only a sample
+_COIL_SHARE = 0.55  # of the tolerance; with the pass mark, in quadrature, it stays below it
 _MOST_TABLE_BYTES = 2 * 10**9  # a table saves at most a fifth of a pass, so larger ones are not worth their memory
 
 
@@ -32,26 +34,26 @@ class Sketch:
         self._problem, self._tolerance, self._isa = problem, tolerance, instruction_set
         coordinates = Coordinates.of(problem, tolerance)
         self._boxes = Boxes(coordinates)
-        self.layout = cheapest_layout(coordinates, self._boxes, _LEVEL_SHARES[0] * tolerance, instruction_set)
+        self._coil_error = _COIL_SHARE * tolerance
+        self.layout = self._layout(coordinates, _LEVEL_SHARES[0])
 
     @property
     def operation_seconds(self) -> float:
         """Of a normal operation on one core; infinite if no tile pays."""
-        lanes = _native.lanes(self._isa)
-        operations = self.layout.work * (0.85 * ceil(2 * self._problem.coils / lanes) + 5 / lanes)
+        operations = self.layout.work * 0.85 * 2 / _native.lanes(self._isa)
         return 2 * operations * machine.VECTOR_SECONDS if self.layout.rates else inf
 
     @property
     def build_seconds(self) -> float:
         """For the stencils, and for the tables and the check."""
-        return 5e-6 * self._problem.times.size + 4 * self.layout.work * machine.VECTOR_SECONDS
+        return 5e-6 * self._problem.times.size + 20 * self.layout.entries * machine.VECTOR_SECONDS
 
     def build(self, resources: Resources) -> FastOperator | None:
         """None if no tree passes the self-check."""
         layout = self.layout
         for attempt, share in enumerate(_LEVEL_SHARES):
             if attempt:
-                layout = cheapest_layout(layout.coordinates, self._boxes, share * self._tolerance, self._isa)
+                layout = self._layout(layout.coordinates, share)
             if not layout.rates:
                 break
             tree = Tree(layout, self._tolerance, self._isa, resources.threads)
@@ -59,6 +61,13 @@ class Sketch:
             error = largest_error(self._problem, layout, tree)
             log.debug("A tree of %d levels with %.0f MB of tables errs by %.1e", len(layout.rates), stored / 1e6, error)
             if error < _PASS_MARK * self._tolerance:
-                return FastOperator(self._problem, layout.coordinates, tree)
+                return FastOperator(self._problem, layout.coordinates, tree, self._coil_error)
             del tree  # and its tables, before the next is built
         return None
+
+    def _layout(self, coordinates: Coordinates, share: float) -> Layout:
+        def coils_of(tiling: Tiling) -> int:
+            lanes = _native.lanes(self._isa)
+            return typical_count(self._problem.sensitivities, self._boxes.order, tiling, self._coil_error, lanes)
+
+        return cheapest_layout(coordinates, self._boxes, coils_of, share * self._tolerance, self._isa)

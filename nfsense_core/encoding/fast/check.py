@@ -23,9 +23,9 @@ def largest_error(problem: Problem, layout: Layout, tree: Tree) -> float:
     noise = phasors(rng.random(len(noisy)))
 
     # Each image goes through the tree as a coil of its own.
-    images = np.zeros((problem.voxels, len(singles) + 1), np.complex64)
-    images[singles, np.arange(len(singles))], images[noisy, -1] = 1, noise
-    found = tree.forward(tree.padded(images.take(tree.voxels, 0)), phasors(coordinates.voxel_offset[tree.voxels]))
+    images = np.zeros((problem.voxels, _SINGLE_VOXELS + 1), np.complex64)
+    images[singles, np.arange(len(singles))], images[noisy, len(singles)] = 1, noise
+    found = tree.with_coils(images, 0).forward(np.ones(problem.voxels, np.complex64))
     found *= phasors(coordinates.sample_offset)[:, None]
 
     chosen = np.append(singles, noisy)

@@ -1,6 +1,6 @@
 """The phase in coordinates that suit tiles: the grid's own axes, B0, and what is left of the higher orders."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -70,10 +70,6 @@ class Coordinates:
         jumps = speeds > _JUMP * np.maximum(beside[:-2], beside[2:])
         jumps[self.shot_length - 1 :: self.shot_length] = True
         return jumps
-
-    def without(self, noise: np.ndarray) -> "Coordinates":
-        temporal = self.temporal - noise
-        return replace(self, temporal=temporal, steps=_steps(temporal, self.shot_length))
 
 
 def _lattice(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,31 +12,29 @@ from nfsense_core.encoding.problem import Problem
 class FastOperator(EncodingOperator):
     engine = "fast"
 
-    def __init__(self, problem: Problem, coordinates: Coordinates, tree: Tree) -> None:
+    def __init__(self, problem: Problem, coordinates: Coordinates, tree: Tree, coil_error: float) -> None:
         super().__init__(problem)
-        self._tree, self._chain = tree, coordinates.chain
+        self._voxels, self._chain = tree.voxels, coordinates.chain
         self._sample_phasors = phasors(coordinates.sample_offset)[:, None]
-        self._weights = tree.padded(problem.sensitivities.take(tree.voxels, 0))
-        self._weights *= phasors(coordinates.voxel_offset[tree.voxels])[:, None]
+        self._passes = tree.with_coils(problem.sensitivities, coil_error)
 
     def apply_forward(self, x: np.ndarray) -> np.ndarray:
+        signal = self._passes.forward(x[self._voxels])
+        signal *= self._sample_phasors
         y = np.empty((self.problem.times.size, self.problem.coils), np.complex64)
-        y[self._chain] = self._to_samples(x)[:, : self.problem.coils] * self._sample_phasors
+        y[self._chain] = signal @ self._passes.root
         return y.reshape(self.problem.data_shape)
 
     def apply_adjoint(self, y: np.ndarray) -> np.ndarray:
-        signal = self._tree.padded(y.reshape(-1, self.problem.coils)[self._chain])
+        signal = y.reshape(-1, self.problem.coils)[self._chain] @ self._passes.root.conj().T
         signal *= self._sample_phasors.conj()
-        return self._to_voxels(signal)
+        return self._in_order(self._passes.adjoint(signal, self.problem.voxels))
 
     def apply_normal(self, x: np.ndarray) -> np.ndarray:
-        # The samples' order and phasors cancel.
-        return self._to_voxels(self._to_samples(x))
+        # The samples' order, their phasors and the way to the real coils all cancel.
+        return self._in_order(self._passes.normal(x[self._voxels]))
 
-    def _to_samples(self, x: np.ndarray) -> np.ndarray:
-        return self._tree.forward(self._weights, x[self._tree.voxels])
-
-    def _to_voxels(self, signal: np.ndarray) -> np.ndarray:
-        x = np.empty(self.problem.voxels, np.complex64)
-        x[self._tree.voxels] = self._tree.adjoint(self._weights, signal)
+    def _in_order(self, image: np.ndarray) -> np.ndarray:
+        x = np.empty_like(image)
+        x[self._voxels] = image
         return x

@@ -27,17 +27,6 @@ class Tiling:
     def covered(self) -> int:
         return int((self.ends - self.starts).sum())
 
-    def only(self, kept: np.ndarray, smaller: "Tiling | None") -> "Tiling":
-        """The tiles that the mask keeps, and in place of the others those of a finer tiling."""
-        parts = [(self, kept)]
-        if smaller:
-            parts.append((smaller, ~kept[np.searchsorted(self.starts, smaller.starts, side="right") - 1]))
-        starts = np.concatenate([tiling.starts[mask] for tiling, mask in parts])
-        ends = np.concatenate([tiling.ends[mask] for tiling, mask in parts])
-        centres = np.concatenate([tiling.centres[mask] for tiling, mask in parts])
-        order = np.argsort(starts)
-        return Tiling(starts[order], ends[order], centres[order], np.max([tiling.extent for tiling, _ in parts], 0))
-
     def members(self) -> tuple[np.ndarray, np.ndarray]:
         """For each covered voxel: its place in `Boxes.order`, and its tile."""
         counts = self.ends - self.starts

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nfsense_core.encoding import _native
-from nfsense_core.encoding.fast.layout import Layout
+from nfsense_core.encoding.fast.coil_rank import LevelCoils, Tier, local_coils
+from nfsense_core.encoding.fast.layout import SHIFT_WORK, VOXEL_WORK, Layout
 from nfsense_core.encoding.fast.nodes import Accuracy, lowest_levels, segment_cuts
 from nfsense_core.encoding.fast.tiles import Tiling
+from nfsense_core.encoding.phase import phasors
 
 _SEGMENT_NODES = 64  # of the leaves. Shorter segments suit the cache, but each end costs a few nodes.
 _FLOAT32_TURNS = 1e5  # times the tolerance: a phase of this size is rounded by a fiftieth of it
 _FULL_SHARES = 5  # more levels than this must each err less
-_ALIGNMENT = 64
+_OF_CHILDREN = 0.5
 
 
 class Level(NamedTuple):
@@ -23,81 +25,77 @@ class Level(NamedTuple):
     accuracy: Accuracy
 
 
-class Gains(NamedTuple):
-    temporal: np.ndarray  # (columns, samples and a vector more), float32
-    offsets: np.ndarray  # (the root's children, columns), float32
-
-
 class Tree:
     """Sums over voxels in the order of `voxels`, at samples in the order of the chain, without the phase's offsets."""
 
     def __init__(self, layout: Layout, tolerance: float, isa: str, threads: int) -> None:
         coordinates, rates = layout.coordinates, layout.rates
-        self.voxels, levels = _levels(layout, tolerance)
+        self._places, self._tilings, self._levels = _levels(layout, tolerance)
+        self.voxels = layout.order[np.concatenate(self._places)]
         segments = max(1, int(rates[0].nodes / _SEGMENT_NODES))
         cuts = segment_cuts(rates[0].pace, 2 ** int(np.log2(segments)) if segments < 16 else segments)
-        temporal = coordinates.temporal - layout.noise.temporal if layout.noise else coordinates.temporal
-        lowest = lowest_levels(rates, cuts)
-        self._native = _native.Tree(isa, temporal, coordinates.temporal, levels, lowest, cuts, threads)
-        self._samples, self._threads, self._coils_a_vector = coordinates.samples, threads, _native.lanes(isa) // 2
-        self._corrections = _corrections(layout, self.voxels, _native.lanes(isa))
+        self._native = _native.Tree(isa, coordinates.temporal, self._levels, lowest_levels(rates, cuts), cuts, threads)
+        self._layout, self._threads, self._lanes = layout, threads, _native.lanes(isa)
 
     def store_tables(self, most_bytes: int) -> int:
         """Store as many phasors as fit, and return their size. The others are computed in each pass."""
         return self._native.store_tables(most_bytes, self._threads)
 
-    def padded(self, values: np.ndarray) -> np.ndarray:
-        """(rows, coils), with coils of zeros added to fill whole vectors."""
-        rows, coils = values.shape
-        result = _aligned(rows, -(-coils // self._coils_a_vector) * self._coils_a_vector)
-        result[:, :coils], result[:, coils:] = values, 0
-        return result
+    def with_coils(self, sensitivities: np.ndarray, error: float) -> "Passes":
+        """For `sensitivities` (voxels, coils) in the problem's order, of which each may keep a relative `error`."""
+        ordered = sensitivities.take(self._layout.order, 0)
+        ordered *= phasors(self._layout.coordinates.voxel_offset[self._layout.order])[:, None]
+        if error:
+            root, levels = local_coils(ordered, self._tiers(), error, self._lanes)
+        else:
+            root, levels = np.eye(ordered.shape[1], dtype=np.complex64), self._unmixed(ordered)
+        return Passes(_native.Passes(self._native, levels), root, self._layout.coordinates.samples, self._threads)
 
-    def forward(self, weights: np.ndarray, image: np.ndarray) -> np.ndarray:
-        """(voxels, padded coils), (voxels,) → (samples, padded coils)"""
-        signal = self._forward(weights, image, None)
-        for factors, gains in self._corrections:
-            signal += self._forward(weights, image * factors, gains)
+    def _unmixed(self, ordered: np.ndarray) -> list[LevelCoils]:
+        return [
+            LevelCoils(np.full(len(tiling.starts), ordered.shape[1]), ordered[places].ravel(), ordered[0, :0])
+            for tiling, places in zip(self._tilings, self._places, strict=True)
+        ]
+
+    def _tiers(self) -> list[Tier]:
+        tiers, below = [], np.zeros(0)
+        above = [np.diff(level.child_starts) for level in self._levels[1:]] + [np.ones(1, int)]
+        for level, tiling, own, (nodes, taps), children in zip(
+            self._levels, self._tilings, self._places, self._native.sizes(), above, strict=True
+        ):
+            voxels = np.diff(level.voxel_starts)
+            merging = np.diff(level.child_starts) * (_native.STENCIL_OUTPUTS * taps + SHIFT_WORK * nodes)
+            work = VOXEL_WORK * nodes * voxels + merging
+            # The children gain too, or at least have less to mix.
+            saved, below = work + _OF_CHILDREN * np.diff(np.r_[0, np.cumsum(below)][level.child_starts]), work
+            is_root = tiling is self._tilings[-1]
+            tiers.append(
+                Tier(tiling, np.arange(len(children)).repeat(children), own, voxels, nodes * (not is_root), saved)
+            )
+        return tiers
+
+
+class Passes:
+    """A tree with its coils. Signals are (samples, count), in the virtual coils that are the rows of `root`."""
+
+    def __init__(self, native: _native.Passes, root: np.ndarray, samples: int, threads: int) -> None:
+        self.root, self._native, self._samples, self._threads = root, native, samples, threads
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        self._native.forward(image, signal := np.empty((self._samples, len(self.root)), np.complex64), self._threads)
         return signal
 
-    def adjoint(self, weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
-        image = self._adjoint(weights, signal, None)
-        for factors, gains in self._corrections:
-            image += self._adjoint(weights, signal, gains) * factors.conj()
+    def adjoint(self, signal: np.ndarray, voxels: int) -> np.ndarray:
+        self._native.adjoint(signal, image := np.empty(voxels, np.complex64), self._threads)
         return image
 
-    def _forward(self, weights: np.ndarray, image: np.ndarray, gains: Gains | None) -> np.ndarray:
-        signal = _aligned(self._samples, weights.shape[1])
-        self._native.forward(weights, image, signal, self._threads, gains)
-        return signal
-
-    def _adjoint(self, weights: np.ndarray, signal: np.ndarray, gains: Gains | None) -> np.ndarray:
-        image = np.empty(len(weights), np.complex64)
-        self._native.adjoint(weights, signal, image, self._threads, gains)
-        return image
+    def normal(self, image: np.ndarray) -> np.ndarray:
+        self._native.normal(image, product := np.empty_like(image), self._threads)
+        return product
 
 
-def _corrections(layout: Layout, voxels: np.ndarray, lanes: int) -> list[tuple[np.ndarray, Gains]]:
-    """The passes that put the noise back, each as a factor for every voxel and the gains of the root's children."""
-    if layout.noise is None:
-        return []
-    moments = layout.noise.moments(layout.rates[-1].tiling, layout.order)
-    temporal = np.ascontiguousarray(np.pad(layout.noise.temporal.T, ((0, 0), (0, lanes))), np.float32)
-    return [
-        ((2j * np.pi * arms[voxels]).astype(np.complex64), Gains(temporal, np.ascontiguousarray(slopes, np.float32)))
-        for arms, slopes in zip(moments.arms, moments.slopes, strict=True)
-    ]
-
-
-def _aligned(rows: int, columns: int) -> np.ndarray:
-    size = 8 * rows * columns
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(np.complex64).reshape(rows, columns)
-
-
-def _levels(layout: Layout, tolerance: float) -> tuple[np.ndarray, list[Level]]:
-    """Each voxel belongs to the lowest tile that covers it. Also returns the voxels, level by level."""
+def _levels(layout: Layout, tolerance: float) -> tuple[list[np.ndarray], list[Tiling], list[Level]]:
+    """Each voxel belongs to the lowest tile that covers it. Gives each level's voxels and tiles too."""
     spatial, reach = layout.coordinates.spatial, layout.coordinates.reach
     last = layout.rates[-1]
     root = Tiling(np.array([0]), np.array([len(spatial)]), 0 * spatial[:1], layout.coordinates.extent)
@@ -112,13 +110,13 @@ def _levels(layout: Layout, tolerance: float) -> tuple[np.ndarray, list[Level]]:
     for tiling, accuracy in zip(tilings, accuracies, strict=True):
         tile = np.searchsorted(tiling.starts, places, side="right") - 1
         inside = (tile >= 0) & (places < tiling.ends[tile])
-        voxels.append(layout.order[places[inside]])
+        voxels.append(places[inside])
         bounds = np.append(tiling.starts, len(spatial))
         voxel_starts, child_starts = np.searchsorted(places[inside], bounds), np.searchsorted(child_places, bounds)
-        offsets = np.vstack([spatial.take(voxels[-1], 0), child_centres])
+        offsets = np.vstack([spatial.take(layout.order[voxels[-1]], 0), child_centres])
         parents = np.arange(len(tiling.starts)).repeat(np.diff(child_starts))
         offsets -= tiling.centres.take(np.append(tile[inside], parents), 0)
         wide = tiling.extent @ reach > _FLOAT32_TURNS * tolerance
         levels.append(Level(voxel_starts, child_starts, offsets, bool(wide), accuracy))
         places, child_places, child_centres = places[~inside], tiling.starts, tiling.centres
-    return np.concatenate(voxels), levels
+    return voxels, tilings, levels

@@ -28,8 +28,8 @@ struct DirectSum {
     float* out;           // (outputs, coils, 2)
 };
 
-// The tile tree's signals are rows of `width` vectors, in which the coils' real and imaginary parts alternate.
-constexpr int kMostWidth = 4;
+// The tile tree's signals are rows of floats, in which the coils' real and imaginary parts alternate. A row fills whole
+// vectors, or else it is narrow: a power of two that is less than one.
 constexpr int kMostVoxels = 24;   // in one call
 constexpr int kMostChildren = 4;  // in one call
 constexpr int kStencilOutputs = 4;
@@ -40,6 +40,7 @@ struct Signal {
 };
 
 // A table of exp(2πi · temporal[:, node] · offsets[item]), as (nodes / lanes, items, cos | sin, lanes).
+// The kernels take its entries for any complex numbers, so they may decay.
 template <class Real>
 struct Phases {
     Index terms, stride, padded_nodes, items;
@@ -49,11 +50,10 @@ struct Phases {
 
 // Voxels that are summed directly at every node of their tile.
 struct Voxels {
-    Index count, nodes, width;
+    Index count, nodes, floats;
     const float* table;
     const float* upcoming;  // the table that the next call will read
-    const float* weights;   // a row for each voxel
-    Index weight_stride;
+    const float* weights;   // (count, floats)
 };
 
 // A few of a parent's nodes, as sums over some of its children's nodes.
@@ -78,10 +78,16 @@ struct Interpolation {
 
 // Tiles whose signals lie side by side in each row.
 struct Children {
-    Index count, width;
+    Index count, floats;
     Interpolation interpolation;
     const float* table;  // at the parent's nodes
     Signal signals;
+};
+
+// A change of coils: each row of a signal times a real matrix.
+struct Mixing {
+    Index nodes, inputs, outputs;
+    const float* matrix;  // (inputs, outputs)
 };
 
 constexpr int kCandidates = 32;
@@ -118,13 +124,12 @@ struct Kernels {
 
     void (*narrow_table)(const Phases<float>& phases, float* table);
     void (*wide_table)(const Phases<double>& phases, float* table);
-    // Multiplies a table by the real products `gains.temporal[:, node] · gains.offsets[item]`. It may work in place.
-    void (*scale_table)(const Phases<float>& gains, const float* table, float* out);
     // Each pair is a step of the forward pass and its transpose. Images are (voxels, 2), and are added to.
     void (*sum_voxels)(const Voxels& voxels, const float* image, Signal tile, bool add);
     void (*spread_to_voxels)(const Voxels& voxels, Signal tile, float* image);
     void (*merge_children)(const Children& children, Signal parent, bool add);
     void (*spread_to_children)(const Children& children, Signal parent);
+    void (*mix)(const Mixing& mixing, Signal in, Signal out);
 
     void (*covariances)(const Window& window, const double* point, double* out);
     void (*regress)(const Window& window, const Request& request, Fit& fit);

@@ -56,14 +56,5 @@ void fill_table(const Phases<Real>& given, float* table) {
     fill_items<32 / sizeof(Real)>(phases, 0, table);
 }
 
-void scale_table(const Phases<float>& gains, const float* table, float* out) {
-    for (Index node = 0, at = 0; node < gains.padded_nodes; node += kLanes)
-        for (Index item = 0; item < gains.items; ++item) {
-            Floats gain[1];
-            item_turns(gains, node, item, gain);
-            for (int part = 0; part < 2; ++part, at += kLanes) store(out + at, load(table + at) * gain[0]);
-        }
-}
-
 }  // namespace
 }  // namespace nfsense

@@ -74,6 +74,55 @@ NFSENSE_INLINE Floats times_i(Floats z) {
     return shuffle<Swapped<1>>(z, z) * shuffle<Alternating>(Floats{} - 1.0f, Floats{} + 1.0f);
 }
 
+// The part of a row that is taken at once: a vector, or all of a narrow row.
+template <int Size>
+struct VectorOf {
+    typedef float Type __attribute__((vector_size(4 * Size)));
+};
+
+template <int Size>
+struct Slots {
+    using Type = typename VectorOf<Size>::Type;
+
+    static NFSENSE_INLINE Type load(const float* from) {
+        Type value;
+        __builtin_memcpy(&value, from, sizeof value);
+        return value;
+    }
+
+    static NFSENSE_INLINE void store(float* to, Type value) { __builtin_memcpy(to, &value, sizeof value); }
+
+    static NFSENSE_INLINE Type times_i(Type z) { return turned(z, std::make_integer_sequence<int, Size>{}); }
+
+  private:
+    template <int... Lane>
+    static NFSENSE_INLINE Type turned(Type z, std::integer_sequence<int, Lane...>) {
+        return Type{z[Lane ^ 1]...} * Type{(Lane % 2 ? 1.0f : -1.0f)...};
+    }
+};
+
+template <int Value>
+struct Constant {
+    static constexpr int value = Value;
+};
+
+// Calls work(Constant<floats>, first) for a narrow row, or for each run of up to `Most` vectors of a wide one.
+template <int Most, int Size = Most * kLanes, class Work>
+NFSENSE_INLINE void with_run(Index floats, Index first, Work work) {
+    if constexpr (Size > 2)
+        if (floats < Size) return with_run<Most, (Size > kLanes ? Size - kLanes : Size / 2)>(floats, first, work);
+    work(Constant<Size>{}, first);
+}
+
+template <int Most, class Work>
+NFSENSE_INLINE void for_runs(Index floats, Work work) {
+    const Index vectors = (floats + kLanes - 1) / kLanes, runs = (vectors + Most - 1) / Most;
+    for (Index run = 0; run < runs; ++run) {
+        const Index first = vectors * run / runs * kLanes, end = vectors * (run + 1) / runs * kLanes;
+        with_run<Most>(least(end, floats) - first, first, work);
+    }
+}
+
 // Every lane becomes the sum of all that lie a multiple of `Run` from it.
 template <int Run>
 NFSENSE_INLINE Floats folded(Floats value) {

@@ -11,7 +11,6 @@ namespace {
 using Doubles = Array<const double, 2>;
 using Indices = Array<const std::int64_t, 1>;
 using AccuracyArrays = std::tuple<Array<const double, 1>, double, double>;
-using GainArrays = std::optional<std::pair<Array<const float, 2>, Array<const float, 2>>>;
 using LevelArrays = std::tuple<Indices, Indices, Doubles, bool, AccuracyArrays>;
 
 Matrix matrix_of(const Doubles& array) {
@@ -90,49 +89,101 @@ auto taps_needed(const std::string& instruction_set, Doubles temporal, const Acc
     return to_numpy(std::move(needed), {trials.shape(0), kStencilOutputs});
 }
 
-void make_tree(Tree* tree, const std::string& instruction_set, Doubles temporal, Doubles root_temporal,
-               const std::vector<LevelArrays>& levels, Array<const std::uint8_t, 1> lowest_levels, Indices cut_array,
-               Index threads) {
+void make_tree(Tree* tree, const std::string& instruction_set, Doubles temporal, const std::vector<LevelArrays>& levels,
+               Array<const std::uint8_t, 1> lowest_levels, Indices cut_array, Index threads) {
     const Matrix matrix = matrix_of(temporal);
     const std::vector<std::int64_t> cuts = starts_of(cut_array);
-    require(root_temporal.shape(0) == temporal.shape(0) && root_temporal.shape(1) == temporal.shape(1));
     require(Index(lowest_levels.size()) == matrix.rows && cuts.back() == matrix.rows);
     require(std::adjacent_find(cuts.begin(), cuts.end()) == cuts.end());
     nb::gil_scoped_release unlocked;
-    new (tree) Tree(kernels_for(instruction_set), matrix, matrix_of(root_temporal), levels_of(levels, matrix.columns),
-                    lowest_levels.data(), cuts, threads);
+    new (tree) Tree(kernels_for(instruction_set), matrix, levels_of(levels, matrix.columns), lowest_levels.data(), cuts,
+                    threads);
 }
 
-std::optional<Phases<float>> gains_of(const Tree& tree, const GainArrays& arrays) {
-    if (!arrays) return {};
-    const auto& [temporal, offsets] = *arrays;
-    require(Index(temporal.shape(1)) >= tree.samples + tree.kernels.lanes && temporal.shape(0) == offsets.shape(1));
-    require(Index(offsets.shape(0)) == tree.levels.back().child_starts.back());
-    return {{Index(temporal.shape(0)), Index(temporal.shape(1)), 0, 0, temporal.data(), offsets.data()}};
+// A level's `counts` (tiles,) of coils, and then the weights and the matrices of its tiles, one after the other.
+using CoilArrays = std::tuple<Indices, Array<const Complex, 1>, Array<const Complex, 1>>;
+
+// Coils that have been checked against their tree, with the memory that they point into.
+struct BoundCoils {
+    const Tree& tree;
+    std::vector<CoilArrays> arrays;
+    std::vector<Buffer> matrices;
+    Coils coils;
+
+    BoundCoils(const Tree& tree, std::vector<CoilArrays> given)
+        : tree(tree), arrays(std::move(given)), coils(tree.levels.size()) {
+        require(arrays.size() == coils.size());
+        for (Index l = coils.size() - 1; l >= 0; --l) bind_level(l);
+    }
+
+    BoundCoils(const BoundCoils&) = delete;
+
+    Index count() const { return coils.back()[0].floats / 2; }
+
+  private:
+    void bind_level(Index l) {
+        const auto& [counts, weights, mixers] = arrays[l];
+        const Level& level = tree.levels[l];
+        require(Index(counts.size()) == level.tiles());
+        float* real = matrices.emplace_back(8 * mixers.size()).data();
+        std::size_t weight = 0, mixer = 0;
+        for (Index tile = 0, parent = 0; tile < level.tiles(); ++tile) {
+            const Index own = counts(tile), lanes = tree.kernels.lanes;
+            require(own > 0 && own < (1 << 20) && (2 * own % lanes == 0 || lanes % (2 * own) == 0));
+            Index above = own;
+            if (l + 1 < Index(coils.size())) {
+                while (tree.levels[l + 1].child_starts[parent + 1] <= tile) ++parent;
+                above = coils[l + 1][parent].floats / 2;
+            }
+            TileCoils found{2 * own, reinterpret_cast<const float*>(weights.data() + weight), nullptr, nullptr};
+            weight += own * (level.voxel_starts[tile + 1] - level.voxel_starts[tile]);
+            require(own <= above && weight <= weights.size());
+            if (own < above) {
+                require(mixer + own * above <= mixers.size());
+                found.to_parent = real, found.back = real + 4 * own * above;
+                write_real(mixers.data() + mixer, own, above, real, real + 4 * own * above);
+                mixer += own * above, real += 8 * own * above;
+            }
+            coils[l].push_back(found);
+        }
+    }
+
+    // A complex matrix as a real one of twice the size, whose transpose is then its adjoint.
+    static void write_real(const Complex* matrix, Index rows, Index columns, float* real, float* transposed) {
+        for (Index row = 0; row < 2 * rows; ++row)
+            for (Index column = 0; column < 2 * columns; ++column) {
+                const Complex entry = matrix[row / 2 * columns + column / 2];
+                const float part = row % 2 == column % 2 ? entry.real() : row % 2 ? -entry.imag() : entry.imag();
+                real[row * 2 * columns + column] = transposed[column * 2 * rows + row] = part;
+            }
+    }
+};
+
+const float* floats_of(const Complex* values) { return reinterpret_cast<const float*>(values); }
+float* floats_of(Complex* values) { return reinterpret_cast<float*>(values); }
+
+template <class Signal>
+void require_fit(const BoundCoils& bound, Index voxels, const Signal& signal) {
+    require(voxels == bound.tree.voxels() && Index(signal.shape(0)) == bound.tree.samples);
+    require(Index(signal.shape(1)) == bound.count());
 }
 
-template <class Image, class Signal>
-Operands operands_of(const Tree& tree, const Array<const Complex, 2>& weights, const Image& image, const Signal& signal,
-                     Index threads, const GainArrays& gains) {
-    const Index coils = weights.shape(1);
-    require(coils > 0 && 2 * coils % tree.kernels.lanes == 0 && Index(signal.shape(1)) == coils && threads > 0);
-    require(Index(weights.shape(0)) == tree.voxels() && Index(image.size()) == tree.voxels());
-    require(Index(signal.shape(0)) == tree.samples);
-    return {coils, reinterpret_cast<const float*>(weights.data()), threads, gains_of(tree, gains)};
-}
-
-void forward(const Tree& tree, Array<const Complex, 2> weights, Array<const Complex, 1> image, Array<Complex, 2> out,
-             Index threads, const GainArrays& gains) {
-    const Operands operands = operands_of(tree, weights, image, out, threads, gains);
+void forward(const BoundCoils& bound, Array<const Complex, 1> image, Array<Complex, 2> out, Index threads) {
+    require_fit(bound, image.size(), out);
     nb::gil_scoped_release unlocked;
-    tree.forward(operands, reinterpret_cast<const float*>(image.data()), reinterpret_cast<float*>(out.data()));
+    bound.tree.forward(bound.coils, floats_of(image.data()), floats_of(out.data()), std::max<Index>(threads, 1));
 }
 
-void adjoint(const Tree& tree, Array<const Complex, 2> weights, Array<const Complex, 2> signal, Array<Complex, 1> out,
-             Index threads, const GainArrays& gains) {
-    const Operands operands = operands_of(tree, weights, out, signal, threads, gains);
+void adjoint(const BoundCoils& bound, Array<const Complex, 2> signal, Array<Complex, 1> out, Index threads) {
+    require_fit(bound, out.size(), signal);
     nb::gil_scoped_release unlocked;
-    tree.adjoint(operands, reinterpret_cast<const float*>(signal.data()), reinterpret_cast<float*>(out.data()));
+    bound.tree.adjoint(bound.coils, floats_of(signal.data()), floats_of(out.data()), std::max<Index>(threads, 1));
+}
+
+void normal(const BoundCoils& bound, Array<const Complex, 1> image, Array<Complex, 1> out, Index threads) {
+    require(Index(image.size()) == bound.tree.voxels() && out.size() == image.size());
+    nb::gil_scoped_release unlocked;
+    bound.tree.normal(bound.coils, floats_of(image.data()), floats_of(out.data()), std::max<Index>(threads, 1));
 }
 
 // For each level: its nodes, and the taps of the stencils that lead to it.
@@ -155,12 +206,15 @@ void bind_tree(nb::module_& module) {
     module.def("bisect", bisect_voxels, "spatial"_a, "rates"_a, "pitches"_a, "least_voxels"_a);
     module.def("taps_needed", taps_needed, "instruction_set"_a, "temporal"_a, "accuracy"_a, "trials"_a);
     nb::class_<Tree>(module, "Tree")
-        .def("__init__", make_tree, "instruction_set"_a, "temporal"_a, "root_temporal"_a, "levels"_a, "lowest_levels"_a,
-             "cuts"_a, "threads"_a)
+        .def("__init__", make_tree, "instruction_set"_a, "temporal"_a, "levels"_a, "lowest_levels"_a, "cuts"_a,
+             "threads"_a)
         .def("store_tables", &Tree::store_tables, "most_bytes"_a, "threads"_a, nb::call_guard<nb::gil_scoped_release>())
-        .def("forward", forward, "weights"_a, "image"_a, "out"_a.noconvert(), "threads"_a, "gains"_a.none())
-        .def("adjoint", adjoint, "weights"_a, "signal"_a, "out"_a.noconvert(), "threads"_a, "gains"_a.none())
         .def("sizes", sizes);
+    nb::class_<BoundCoils>(module, "Passes")
+        .def(nb::init<const Tree&, std::vector<CoilArrays>>(), "tree"_a, "coils"_a, nb::keep_alive<1, 2>())
+        .def("forward", forward, "image"_a, "out"_a.noconvert(), "threads"_a)
+        .def("adjoint", adjoint, "signal"_a, "out"_a.noconvert(), "threads"_a)
+        .def("normal", normal, "image"_a, "out"_a.noconvert(), "threads"_a);
 }
 
 }  // namespace nfsense

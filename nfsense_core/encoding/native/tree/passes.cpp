@@ -1,85 +1,85 @@
 // The forward and adjoint passes. What is added to what never depends on timing, so results repeat to the bit.
+#include <optional>
+
 #include "../parallel.hpp"
 #include "parts.hpp"
 
 namespace nfsense {
 namespace {
 
-// One segment, for as many coils as a kernel takes.
-struct Job {
-    const Segment* segment;
-    Index first_float, width;  // of a row of coils
-};
-
-std::vector<Job> jobs_of(const Tree& tree, Index coils) {
-    const Index vectors = 2 * coils / tree.kernels.lanes, groups = (vectors + kMostWidth - 1) / kMostWidth;
-    std::vector<Job> jobs;
-    for (const Segment& segment : tree.segments)
-        for (Index group = 0; group < groups; ++group) {
-            const Index first = vectors * group / groups, end = vectors * (group + 1) / groups;
-            jobs.push_back({&segment, first * tree.kernels.lanes, end - first});
-        }
-    return jobs;
-}
-
 // One thread's walk through the tree, depth first.
 class Walk {
   public:
-    Walk(const Tree& tree, const Operands& operands) : tree_(tree), kernels_(tree.kernels), operands_(operands) {
-        const Index width = std::min<Index>(kMostWidth, 2 * operands.coils / kernels_.lanes);
+    Walk(const Tree& tree, const Coils& coils) : tree_(tree), kernels_(tree.kernels), coils_(coils) {
         Index table_floats = 0;
         for (std::size_t l = 0; l < tree.levels.size(); ++l) {
             const Index items = std::clamp<Index>(tree.levels[l].voxels(), kMostChildren, kMostVoxels);
             Index nodes = 0;
             for (const Segment& segment : tree.segments) nodes = std::max(nodes, segment.levels[l].padded);
             table_floats = std::max(table_floats, 2 * items * nodes);
-            if (l + 1 < tree.levels.size()) signals_.emplace_back(nodes * stride(kMostChildren, width));
+            own_.emplace_back(nodes * stride(1, widest(l)));
+            if (l + 1 == tree.levels.size()) break;
+            const Index floats = nodes * stride(kMostChildren, widest(l + 1));
+            // Narrow rows leave lanes unused, which must not hold numbers that are slow to compute with.
+            std::fill_n(siblings_.emplace_back(floats).data(), floats, 0.0f);
         }
         table_ = Buffer(table_floats);
     }
 
-    void forward(const Job& job, const Part& part, const float* image, float* signal) {
-        job_ = job, part_ = part.data();
-        gather(tree_.levels.size() - 1, 0, image, root_signal(signal));
+    // For a root's signal that need not leave the cache.
+    Signal root_scratch() const { return {own_.back().data(), stride(1, coils_.back()[0].floats)}; }
+
+    void forward(const Segment& segment, const Part& part, const float* image, Signal root) {
+        segment_ = &segment, part_ = part.data();
+        gather(tree_.levels.size() - 1, 0, image, root);
     }
 
-    void adjoint(const Job& job, const Part& part, const float* signal, float* image) {
-        job_ = job, part_ = part.data();
-        spread(tree_.levels.size() - 1, 0, root_signal(const_cast<float*>(signal)), image);
+    void adjoint(const Segment& segment, const Part& part, Signal root, float* image) {
+        segment_ = &segment, part_ = part.data();
+        spread(tree_.levels.size() - 1, 0, root, image);
     }
 
   private:
     void gather(Index l, Index tile, const float* image, Signal out) {
         const Level& level = tree_.levels[l];
+        const Index floats = coils_[l][tile].floats;
         bool written = false;
         level.for_children(tile, [&](Index first, Index count) {
             if (!reaches(l, tile, 1) || !reaches(l - 1, first, count)) return;
-            for (Index child = 0; child < count; ++child)
-                gather(l - 1, first + child, image, child_signal(l, count, child));
-            kernels_.merge_children(children(l, first, count), out, written);
+            for (Index child = 0; child < count; ++child) {
+                const TileCoils& coils = coils_[l - 1][first + child];
+                const Signal place = among_siblings(l - 1, floats, count, child), own = own_signal(l - 1, coils);
+                gather(l - 1, first + child, image, coils.to_parent ? own : place);
+                if (coils.to_parent) kernels_.mix({nodes(l - 1), coils.floats, floats, coils.to_parent}, own, place);
+            }
+            kernels_.merge_children(children(l, floats, first, count), out, written);
             written = true;
         });
         level.for_voxels(tile, [&](Index first, Index count) {
             if (!has_voxels(l, tile)) return;
-            kernels_.sum_voxels(voxels(l, first, count), image + 2 * (level.first_voxel + first), out, written);
+            kernels_.sum_voxels(voxels(l, tile, first, count), image + 2 * (level.first_voxel + first), out, written);
             written = true;
         });
         if (written) return;
-        for (Index node = 0; node < job_.segment->levels[l].count; ++node)
-            std::fill_n(out.rows + node * out.stride, job_.width * kernels_.lanes, 0.0f);
+        for (Index node = 0; node < nodes(l); ++node) std::fill_n(out.rows + node * out.stride, floats, 0.0f);
     }
 
     void spread(Index l, Index tile, Signal in, float* image) {
         const Level& level = tree_.levels[l];
+        const Index floats = coils_[l][tile].floats;
         level.for_children(tile, [&](Index first, Index count) {
             if (!reaches(l, tile, 1) || !reaches(l - 1, first, count)) return;
-            kernels_.spread_to_children(children(l, first, count), in);
-            for (Index child = 0; child < count; ++child)
-                spread(l - 1, first + child, child_signal(l, count, child), image);
+            kernels_.spread_to_children(children(l, floats, first, count), in);
+            for (Index child = 0; child < count; ++child) {
+                const TileCoils& coils = coils_[l - 1][first + child];
+                const Signal place = among_siblings(l - 1, floats, count, child), own = own_signal(l - 1, coils);
+                if (coils.back) kernels_.mix({nodes(l - 1), floats, coils.floats, coils.back}, place, own);
+                spread(l - 1, first + child, coils.back ? own : place, image);
+            }
         });
         level.for_voxels(tile, [&](Index first, Index count) {
             if (!has_voxels(l, tile)) return;
-            kernels_.spread_to_voxels(voxels(l, first, count), in, image + 2 * (level.first_voxel + first));
+            kernels_.spread_to_voxels(voxels(l, tile, first, count), in, image + 2 * (level.first_voxel + first));
         });
     }
 
@@ -87,62 +87,58 @@ class Walk {
         return first < part_[l].end && first + count > part_[l].first;
     }
 
-    bool has_voxels(Index l, Index tile) const {
-        return tile >= part_[l].first_owned && tile < part_[l].end && !has_gains(l);
-    }
+    bool has_voxels(Index l, Index tile) const { return tile >= part_[l].first_owned && tile < part_[l].end; }
 
-    bool has_gains(Index l) const { return operands_.gains && l + 1 == Index(tree_.levels.size()); }
+    Index nodes(Index l) const { return segment_->levels[l].count; }
 
-    Voxels voxels(Index l, Index first, Index count) {
-        const Nodes& nodes = job_.segment->levels[l];
-        const float* table = tree_.table(*job_.segment, l, first, count, table_.data());
+    Voxels voxels(Index l, Index tile, Index first, Index count) {
+        const Nodes& nodes = segment_->levels[l];
+        const float* table = tree_.table(*segment_, l, first, count, table_.data());
         const float* upcoming = nodes.table ? table + 2 * count * nodes.padded : table;
-        const Index row = 2 * operands_.coils;
-        const float* weights = operands_.weights + (tree_.levels[l].first_voxel + first) * row + job_.first_float;
-        return {count, nodes.count, job_.width, table, upcoming, weights, row};
+        const TileCoils& coils = coils_[l][tile];
+        const float* weights = coils.weights + (first - tree_.levels[l].voxel_starts[tile]) * coils.floats;
+        return {count, nodes.count, coils.floats, table, upcoming, weights};
     }
 
-    Children children(Index l, Index first, Index count) {
-        const float* table = tree_.table(*job_.segment, l, tree_.levels[l].voxels() + first, count, table_.data());
-        if (has_gains(l)) {
-            Phases<float> gains = *operands_.gains;
-            gains.padded_nodes = job_.segment->levels[l].padded, gains.items = count;
-            gains.temporal += job_.segment->first_sample, gains.offsets += first * gains.terms;
-            kernels_.scale_table(gains, table, table_.data());
-            table = table_.data();
-        }
-        return {count, job_.width, job_.segment->levels[l].from_below.view(), table, child_signal(l, count, 0)};
+    Children children(Index l, Index floats, Index first, Index count) {
+        const float* table = tree_.table(*segment_, l, tree_.levels[l].voxels() + first, count, table_.data());
+        return {count, floats, segment_->levels[l].from_below.view(), table, among_siblings(l - 1, floats, count, 0)};
     }
 
-    // An odd number of vectors, so that one child's rows spread over all sets of the cache.
-    Index stride(Index children, Index width) const { return (children * width | 1) * kernels_.lanes; }
-
-    Signal child_signal(Index l, Index count, Index child) const {
-        return {signals_[l - 1].data() + child * job_.width * kernels_.lanes, stride(count, job_.width)};
+    Index widest(Index l) const {
+        Index floats = 0;
+        for (const TileCoils& tile : coils_[l]) floats = std::max(floats, tile.floats);
+        return floats;
     }
 
-    Signal root_signal(float* signal) const {
-        const Index row = 2 * operands_.coils;
-        return {signal + job_.segment->first_sample * row + job_.first_float, row};
+    // An odd number of vectors, so that one tile's rows spread over all sets of the cache.
+    Index stride(Index tiles, Index floats) const {
+        return ((tiles * floats + kernels_.lanes - 1) / kernels_.lanes | 1) * kernels_.lanes;
     }
+
+    Signal among_siblings(Index l, Index floats, Index count, Index child) const {
+        return {siblings_[l].data() + child * floats, stride(count, floats)};
+    }
+
+    Signal own_signal(Index l, const TileCoils& coils) const { return {own_[l].data(), coils.floats}; }
 
     const Tree& tree_;
     const Kernels& kernels_;
-    const Operands& operands_;
-    Job job_{};
+    const Coils& coils_;
+    const Segment* segment_ = nullptr;
     const Span* part_ = nullptr;
-    std::vector<Buffer> signals_;  // on each level, of the children being merged
+    std::vector<Buffer> siblings_;  // on each level, of the tiles being merged
+    std::vector<Buffer> own_;       // on each level, of a tile in its own coils
     Buffer table_;
 };
 
 // Calls work(walk, task) for each task, with a Walk that no other thread uses meanwhile.
 template <class Work>
-void walk_in_parallel(const Tree& tree, const Operands& operands, Index tasks, Work work) {
-    const Index threads = std::clamp<Index>(operands.threads, 1, tasks);
-    std::vector<Walk> walks;
-    walks.reserve(threads);
-    for (Index worker = 0; worker < threads; ++worker) walks.emplace_back(tree, operands);
-    parallel_for(tasks, threads, [&](Index task, Index worker) { work(walks[worker], task); });
+void walk_in_parallel(const Tree& tree, const Coils& coils, Index tasks, Index threads, Work work) {
+    std::vector<std::optional<Walk>> walks(std::clamp<Index>(threads, 1, tasks));
+    parallel_for(tasks, walks.size(), [&](Index task, Index worker) {
+        work(walks[worker] ? *walks[worker] : walks[worker].emplace(tree, coils), task);
+    });
 }
 
 // Copies of an output that several tasks would write. The first is the output itself.
@@ -171,33 +167,63 @@ class Copies {
     Buffer others_;
 };
 
-}  // namespace
-
-void Tree::forward(const Operands& operands, const float* image, float* signal) const {
-    const std::vector<Job> jobs = jobs_of(*this, operands.coils);
-    const std::vector<Part> shares = parts_of(*this, jobs.size(), operands.threads);
-    const Index parts = shares.size();
-    const Copies signals(signal, 2 * samples * operands.coils, parts);
-    walk_in_parallel(*this, operands, jobs.size() * parts, [&](Walk& walk, Index task) {
-        walk.forward(jobs[task / parts], shares[task % parts], image, signals[task % parts]);
+// Every segment adds to every voxel. So segments are dealt into piles, each with an image of its own.
+// Calls work(walk, segment, part, image) for each segment and part.
+template <class Work>
+void add_to_image(const Tree& tree, const Coils& coils, const std::vector<Part>& shares, float* image, Index threads,
+                  Work work) {
+    constexpr Index kLeastPiles = 8;
+    const Index segments = tree.segments.size(), parts = shares.size();
+    const Index piles = std::min(segments, std::max(kLeastPiles, threads));
+    const Copies images(image, 2 * tree.voxels(), piles);
+    for (Index pile = 0; pile < piles; ++pile) std::fill_n(images[pile], 2 * tree.voxels(), 0.0f);
+    walk_in_parallel(tree, coils, piles * parts, threads, [&](Walk& walk, Index task) {
+        for (Index s = task / parts; s < segments; s += piles)
+            work(walk, tree.segments[s], shares[task % parts], images[task / parts]);
     });
-    signals.add_up(operands.threads);
+    images.add_up(threads);
 }
 
-// Every job adds to every voxel. So jobs are dealt into piles, each with an image of its own.
-void Tree::adjoint(const Operands& operands, const float* signal, float* image) const {
-    constexpr Index kLeastPiles = 8;
-    const std::vector<Job> jobs = jobs_of(*this, operands.coils);
-    const std::vector<Part> shares = parts_of(*this, jobs.size(), operands.threads);
+Signal rows_of(const float* signal, const Coils& coils, const Segment& segment) {
+    const Index floats = coils.back()[0].floats;
+    return {const_cast<float*>(signal) + segment.first_sample * floats, floats};
+}
+
+}  // namespace
+
+void Tree::forward(const Coils& coils, const float* image, float* signal, Index threads) const {
+    const std::vector<Part> shares = parts_of(*this, segments.size(), threads);
     const Index parts = shares.size();
-    const Index piles = std::min<Index>(jobs.size(), std::max(kLeastPiles, operands.threads));
-    const Copies images(image, 2 * voxels(), piles);
-    for (Index pile = 0; pile < piles; ++pile) std::fill_n(images[pile], 2 * voxels(), 0.0f);
-    walk_in_parallel(*this, operands, piles * parts, [&](Walk& walk, Index task) {
-        for (Index job = task / parts; job < Index(jobs.size()); job += piles)
-            walk.adjoint(jobs[job], shares[task % parts], signal, images[task / parts]);
+    const Copies signals(signal, samples * coils.back()[0].floats, parts);
+    walk_in_parallel(*this, coils, segments.size() * parts, threads, [&](Walk& walk, Index task) {
+        const Segment& segment = segments[task / parts];
+        walk.forward(segment, shares[task % parts], image, rows_of(signals[task % parts], coils, segment));
     });
-    images.add_up(operands.threads);
+    signals.add_up(threads);
+}
+
+void Tree::adjoint(const Coils& coils, const float* signal, float* image, Index threads) const {
+    add_to_image(*this, coils, parts_of(*this, segments.size(), threads), image, threads,
+                 [&](Walk& walk, const Segment& segment, const Part& part, float* pile) {
+                     walk.adjoint(segment, part, rows_of(signal, coils, segment), pile);
+                 });
+}
+
+// A segment that one thread has whole goes up and down at once, while its signal and its tables are in the cache.
+void Tree::normal(const Coils& coils, const float* image, float* out, Index threads) const {
+    const std::vector<Part> shares = parts_of(*this, segments.size(), threads);
+    const Index floats = coils.back()[0].floats;
+    if (shares.size() > 1) {
+        const Buffer signal(samples * floats);
+        forward(coils, image, signal.data(), threads);
+        return adjoint(coils, signal.data(), out, threads);
+    }
+    add_to_image(*this, coils, shares, out, threads,
+                 [&](Walk& walk, const Segment& segment, const Part& part, float* pile) {
+                     const Signal root = walk.root_scratch();
+                     walk.forward(segment, part, image, root);
+                     walk.adjoint(segment, part, root, pile);
+                 });
 }
 
 }  // namespace nfsense

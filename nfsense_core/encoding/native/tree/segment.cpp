@@ -17,21 +17,19 @@ std::vector<Real> transposed(Matrix temporal, const std::vector<std::int64_t>& s
 
 }  // namespace
 
-Tree::Tree(const Kernels& kernels, Matrix temporal, Matrix root_temporal, std::vector<Level> levels,
-           const std::uint8_t* lowest_levels, const std::vector<std::int64_t>& cuts, Index threads)
+Tree::Tree(const Kernels& kernels, Matrix temporal, std::vector<Level> levels, const std::uint8_t* lowest_levels,
+           const std::vector<std::int64_t>& cuts, Index threads)
     : kernels(kernels),
       samples(temporal.rows),
       terms(temporal.columns),
       levels(std::move(levels)),
       segments(cuts.size() - 1) {
-    parallel_for(segments.size(), threads, [&](Index s, Index) {
-        segments[s] = fit_segment(temporal, root_temporal, lowest_levels, cuts[s], cuts[s + 1]);
-    });
+    parallel_for(segments.size(), threads,
+                 [&](Index s, Index) { segments[s] = fit_segment(temporal, lowest_levels, cuts[s], cuts[s + 1]); });
 }
 
 // From the root down, because the nodes that one level gains are samples that the next must reach.
-Segment Tree::fit_segment(Matrix temporal, Matrix root_temporal, const std::uint8_t* lowest_levels, Index first,
-                          Index end) const {
+Segment Tree::fit_segment(Matrix temporal, const std::uint8_t* lowest_levels, Index first, Index end) const {
     Segment segment{first, std::vector<Nodes>(levels.size()), Buffer()};
     std::vector<std::int64_t> own(end - first);
     std::iota(own.begin(), own.end(), first);
@@ -39,11 +37,10 @@ Segment Tree::fit_segment(Matrix temporal, Matrix root_temporal, const std::uint
         Nodes& nodes = segment.levels[level];
         nodes.count = own.size();
         nodes.padded = (nodes.count + kernels.lanes - 1) / kernels.lanes * kernels.lanes;
-        const Matrix factors = level + 1 == Index(levels.size()) ? root_temporal : temporal;
         if (levels[level].wide) {
-            nodes.temporal.wide = transposed<double>(factors, own, nodes.padded);
+            nodes.temporal.wide = transposed<double>(temporal, own, nodes.padded);
         } else {
-            nodes.temporal.narrow = transposed<float>(factors, own, nodes.padded);
+            nodes.temporal.narrow = transposed<float>(temporal, own, nodes.padded);
         }
         if (level == 0) return segment;
 

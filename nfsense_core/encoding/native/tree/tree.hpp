@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <optional>
 
 #include "../buffer.hpp"
 #include "fit.hpp"
@@ -56,29 +55,30 @@ struct Segment {
     Buffer tables;
 };
 
-// What a pass works on. The coils fill whole vectors.
-struct Operands {
-    Index coils;
-    const float* weights;  // (voxels, coils, 2)
-    Index threads;
-    // If given, the root takes only its children, and multiplies each by a real gain that varies in time.
-    std::optional<Phases<float>> gains;
+// The coils of one tile. If it has fewer than its parent, they are virtual ones, and a matrix leads from one to the
+// other.
+struct TileCoils {
+    Index floats;                   // of a row
+    const float* weights;           // (own voxels, floats)
+    const float *to_parent, *back;  // (floats, the parent's floats) and its transpose, or null
 };
+
+using Coils = std::vector<std::vector<TileCoils>>;  // by level and tile
 
 class Tree {
   public:
     // `lowest_levels` (samples,) proposes the nodes, and `cuts` are the segments' first samples and the end.
-    // The root may have temporal factors of its own, since it is not interpolated.
-    Tree(const Kernels& kernels, Matrix temporal, Matrix root_temporal, std::vector<Level> levels,
-         const std::uint8_t* lowest_levels, const std::vector<std::int64_t>& cuts, Index threads);
+    Tree(const Kernels& kernels, Matrix temporal, std::vector<Level> levels, const std::uint8_t* lowest_levels,
+         const std::vector<std::int64_t>& cuts, Index threads);
     Tree(const Tree&) = delete;
 
     // Stores the tables of as many segments as fit, and returns their size.
     Index store_tables(Index most_bytes, Index threads);
 
-    // `image` is (voxels, 2) and `signal` is (samples, coils, 2).
-    void forward(const Operands& operands, const float* image, float* signal) const;
-    void adjoint(const Operands& operands, const float* signal, float* image) const;
+    // `image` is (voxels, 2) and `signal` is (samples, the root's floats).
+    void forward(const Coils& coils, const float* image, float* signal, Index threads) const;
+    void adjoint(const Coils& coils, const float* signal, float* image, Index threads) const;
+    void normal(const Coils& coils, const float* image, float* out, Index threads) const;
 
     // The table of some of a level's items: the stored one, or else computed into `scratch`.
     const float* table(const Segment& segment, Index level, Index first, Index count, float* scratch) const;
@@ -91,8 +91,7 @@ class Tree {
     Index voxels() const { return levels.back().first_voxel + levels.back().voxels(); }
 
   private:
-    Segment fit_segment(Matrix temporal, Matrix root_temporal, const std::uint8_t* lowest_levels, Index first,
-                        Index end) const;
+    Segment fit_segment(Matrix temporal, const std::uint8_t* lowest_levels, Index first, Index end) const;
     void fill_table(const Nodes& nodes, const Level& level, Index first, Index count, float* table) const;
     Index table_floats(const Segment& segment) const;
 };
