@@ -23,7 +23,7 @@ def paper_exam(slices: int) -> Exam:
         fov_mm=220.0,
         slices=slices,
         thickness_mm=2.0,
-        coils=16,
+        coils=32,
         acceleration=4,
         readout_ms=36.0,
         dwell_us=2.0,

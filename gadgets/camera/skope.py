@@ -25,6 +25,7 @@ _SYNC_DYNAMICS = "scanDef.sequenceParameters.nrSyncDynamics"
 _USUAL_BASIS = re.compile(r"\d*|(?!.*asymmetric).*(spherical|solid).?harmonic.*", re.IGNORECASE)
 _TROUBLES = ("streamingTimeouts", "inconsistentTriggers", "acquisitionError")
 _QUIET_SAMPLES = 20  # at the start of a recording, before any gradient
+_CLEARLY = 2.0
 
 
 class CameraScan(ABC):
@@ -173,9 +174,11 @@ class PhaseScan(ProbeScan):
         """Whether the offsets are still in the phases: as the quiet start shows it, else as the description says."""
         samples = min(_QUIET_SAMPLES, self.table.samples)
         phases = self.table.read(self.recordings - 1, samples)[self._used]
-        gained, expected = phases[:, -1] - phases[:, 0], self.probes.offset_phases(samples, self.step_s)[:, -1]
+        # Slopes over all these samples, since the offsets gain little more than the noise between two of them.
+        centred = np.arange(samples) - (samples - 1) / 2
+        gained, expected = phases @ centred, self.probes.offset_phases(samples, self.step_s) @ centred
         left, removed = np.median(np.abs(gained - expected)), np.median(np.abs(gained))
-        if min(left, removed) < max(left, removed) / 5:
+        if min(left, removed) < max(left, removed) / _CLEARLY:
             return bool(left < removed)
         return not self.description.flag("scanDef.processingTasks.phase.PhaseOffresonanceCorrection")
 

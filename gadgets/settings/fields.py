@@ -47,6 +47,9 @@ class FieldSettings:
     field_strength_t: float | None = setting(
         None, "Replaces the header's field strength, on which the concomitant fields depend.", within=(1e-3, 30)
     )
+    denoise_terms: bool = setting(
+        True, "Remove a camera's white noise from the terms. Keeping it makes the image no truer, and the solve slow."
+    )
     max_order: int = setting(
         3,
         "The highest order of the terms used, and of a fit to probes. The concomitant terms are of order 2.",

@@ -10,6 +10,8 @@ from gadgets.simulation.protocol import Protocol
 from gadgets.simulation.subject import spread_directions
 
 WAVEFORM_ID = 1100
+_HARMONICS = 16
+_MOST_GROWTH = 2.0  # as in measured recordings
 
 
 def probe_positions_m(count: int) -> np.ndarray:
@@ -26,25 +28,41 @@ def reported(protocol: Protocol, terms: Terms, times: np.ndarray) -> np.ndarray:
     return terms(times - protocol.camera_delay_us * 1e-6)
 
 
-def recording(protocol: Protocol, terms: Terms, last_sample_s: float) -> np.ndarray:
+def measured(protocol: Protocol, terms: np.ndarray, elapsed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The reported columns of `terms` (times, 20), with noise in the harmonics that grows as the probes decay."""
+    sizes = np.sqrt(np.mean(basis(0.1 * spread_directions(200))[:_HARMONICS] ** 2, axis=1) * _HARMONICS)
+    noise = _phase_noise(protocol, elapsed, _HARMONICS, rng).T / sizes
+    return (terms + np.pad(noise, ((0, 0), (0, terms.shape[1] - _HARMONICS))))[:, np.array(protocol.term_flags)]
+
+
+def recording(protocol: Protocol, terms: Terms, last_sample_s: float, rng: np.random.Generator) -> np.ndarray:
     """The channels (channels, samples) of a shot's waveform, in float32."""
     dwell_us = float(np.float32(protocol.camera_dwell_us))
     span_us = protocol.camera_lead_us + last_sample_s * 1e6 + protocol.camera_tail_us
     elapsed = np.arange(math.ceil(span_us / dwell_us) + 1) * dwell_us * 1e-6
     seen = reported(protocol, terms, elapsed - protocol.camera_lead_us * 1e-6)
-    channels = _probes(protocol, seen, elapsed) if protocol.has_probes else seen.T[np.array(protocol.term_flags)]
+    channels = (
+        _probes(protocol, seen, elapsed, rng) if protocol.has_probes else measured(protocol, seen, elapsed, rng).T
+    )
     return np.ascontiguousarray(channels, np.float32)
 
 
-def _probes(protocol: Protocol, terms: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+def _phase_noise(protocol: Protocol, elapsed: np.ndarray, channels: int, rng: np.random.Generator) -> np.ndarray:
+    """(channels, times), rad."""
+    growth = np.minimum(np.exp(elapsed * 1e3 / protocol.probe_decay_ms), _MOST_GROWTH)
+    return protocol.camera_noise_mrad * 1e-3 * growth * rng.standard_normal((len(elapsed), channels)).T
+
+
+def _probes(protocol: Protocol, terms: np.ndarray, elapsed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     gamma = protocol.probe_gamma_hz_per_t or PROTON_HZ_PER_T
     phases = (terms @ basis(probe_positions_m(protocol.probes))).T * (gamma / PROTON_HZ_PER_T)
     phases += 2 * np.pi * gamma * np.outer(probe_offsets_t(protocol.probes), elapsed)
     if protocol.fields == "probe_phases":
-        return phases
+        return phases + _phase_noise(protocol, elapsed, protocol.probes, rng)
     probe = np.arange(protocol.probes)[:, None]
     signals = (1 + 0.3 * np.cos(probe)) * np.exp(1j * (phases + 2.0 * probe) - elapsed * 1e3 / protocol.probe_decay_ms)
-    return np.stack([signals.real, signals.imag], axis=1).reshape(-1, len(elapsed))
+    channels = np.stack([signals.real, signals.imag], axis=1).reshape(-1, len(elapsed))
+    return channels + protocol.camera_noise_mrad * 1e-3 * rng.standard_normal(channels.shape[::-1]).T
 
 
 def waveform_parameters(protocol: Protocol) -> dict[str, int | float | str]:

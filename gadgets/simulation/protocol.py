@@ -54,6 +54,7 @@ class Protocol:
     traj_unit: Literal["normalised", "cycles/fov", "1/m", "rad/m"] = "normalised"  # of a plain traj; the first is ±0.5
     density_column: bool = False  # a 2D plain traj gets a third column of weights
     fov_shift_in_data: bool = False  # for waveforms only
+    camera_noise_mrad: float = 10.0  # white, at first: RMS of all terms together at 10 cm, or of a probe's phase
     camera_dwell_us: float = 2.0
     camera_delay_us: float = 0.0  # stated nowhere: the sample at t saw the terms that are reported for t + delay
     camera_lead_us: float = 600.0  # before the first sample; prephasers start 500 µs before it

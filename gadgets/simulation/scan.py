@@ -62,19 +62,24 @@ class Scan:
             sensitivities=tissue.sensitivities,
         )
         centre = np.array(grid.axes[::-1]) @ grid.centre_m
-        return [self._readout(shot, terms, signals[shot].T, centre) for shot, terms in enumerate(shots)]
+        rng = np.random.default_rng([protocol.seed, repetition, number, 2])
+        return [self._readout(shot, terms, signals[shot].T, centre, rng) for shot, terms in enumerate(shots)]
 
-    def _readout(self, shot: int, terms: Terms, signal: np.ndarray, centre: np.ndarray) -> _Readout:
+    def _readout(
+        self, shot: int, terms: Terms, signal: np.ndarray, centre: np.ndarray, rng: np.random.Generator
+    ) -> _Readout:
         """`centre` is the slice's position along read, phase and slice."""
         protocol, times = self._protocol, self.trajectory.times
         if protocol.fields == "described":
-            return _Readout(signal, camera.reported(protocol, terms, times)[:, np.array(protocol.term_flags)], None)
+            return _Readout(
+                signal, camera.measured(protocol, camera.reported(protocol, terms, times), times, rng), None
+            )
         if protocol.fields == "plain":
             played, reported = (
                 k[:, 1:4] @ self._axes.T for k in (terms(times), camera.reported(protocol, terms, times))
             )
             return _Readout(signal * np.exp(-protocol.sign * 1j * played @ centre), self._plain(reported), None)
-        recording = camera.recording(protocol, terms, times[-1])
+        recording = camera.recording(protocol, terms, times[-1], rng)
         if protocol.fov_shift_in_data:
             nominal = self.trajectory.k(shot, times)
             return _Readout(signal * np.exp(-protocol.sign * 1j * nominal @ centre), self._plain(nominal), recording)

@@ -7,6 +7,7 @@ LINEAR = slice(1, 4)
 HARMONICS = 16
 ALL_TERMS = 20
 ORDER_OF_TERM = np.repeat([0, 1, 2, 3, 2], [1, 3, 5, 7, 4])
+_MEAN_SQUARES = np.array([105, 35, 35, 35, 7, 7, 84, 7, 28, 24, 1, 40, 60, 40, 4, 24, 21, 56, 7, 7]) / 105
 
 
 def basis(positions_m: np.ndarray, count: int = ALL_TERMS) -> np.ndarray:
@@ -24,3 +25,8 @@ def basis(positions_m: np.ndarray, count: int = ALL_TERMS) -> np.ndarray:
         columns += [x * (4 * zz - radial), z * (xx - yy), x * (xx - 3 * yy)]
         columns += [zz, radial, x * z, y * z]
     return np.column_stack(columns[:count])
+
+
+def rms_on_sphere(radius_m: float) -> np.ndarray:
+    """Of each function, on a sphere about the isocentre: (20,), mⁿ."""
+    return np.sqrt(_MEAN_SQUARES) * radius_m**ORDER_OF_TERM

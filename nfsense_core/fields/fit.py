@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, ORDER_OF_TERM, basis
+from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, ORDER_OF_TERM, basis, rms_on_sphere
 from nfsense_core.fields.concomitant import PROTON_HZ_PER_T, concomitant_terms
 from nfsense_core.fields.probes import ProbeRecord, Probes
 
@@ -22,9 +22,6 @@ _LEAST_ERROR_RAD = (
 )
 _LEAST_SEEN = 0.01  # a cause with less of its energy before a failure is hardly extrapolated past it
 _PRIOR_RAD = np.array([1e7, 1e7, 1e3, 10.0])  # the rms phase that a harmonic of each order may have at the probes
-_RMS_ON_SPHERE = np.sqrt(
-    np.array([105, 35, 35, 35, 7, 7, 84, 7, 28, 24, 1, 40, 60, 40, 4, 24]) / 105
-)  # of each harmonic
 
 
 @dataclass(frozen=True)
@@ -99,7 +96,7 @@ def _weights(record: ProbeRecord, spacing: int) -> np.ndarray:
 def _maps(positions_m: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """From phases to terms, at each knot: (knots, count, probes)."""
     radius, orders = _radius(positions_m), ORDER_OF_TERM[:count]
-    prior = np.broadcast_to(np.diag(_RMS_ON_SPHERE[:count] / _PRIOR_RAD[orders]), (len(weights), count, count))
+    prior = np.broadcast_to(np.diag(rms_on_sphere(1)[:count] / _PRIOR_RAD[orders]), (len(weights), count, count))
     q, r = np.linalg.qr(np.concatenate([weights[:, :, None] * basis(positions_m / radius, count), prior], axis=1))
     maps = np.linalg.solve(r, q[:, : len(positions_m)].swapaxes(1, 2))
     return maps * weights[:, None] / radius ** orders[:, None]

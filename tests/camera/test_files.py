@@ -18,7 +18,7 @@ SECOND_ORDER = (1,) * 9 + (0,) * 7 + (1,) * 4
 
 
 def small(**protocol):
-    return exam_of(coils=3, oversampling=1, **protocol)
+    return exam_of(**{"coils": 3, "oversampling": 1, "camera_noise_mrad": 0.0} | protocol)
 
 
 def error_rad(stream, exam, **settings):
@@ -108,13 +108,14 @@ def test_missing_concomitant_terms_are_computed(tmp_path, merged, caplog):
 
 @pytest.mark.parametrize("removed", [False, True])
 @pytest.mark.parametrize("declared", [False, True])
-def test_the_phases_show_whether_they_hold_the_offsets(removed, declared, tmp_path, merged):
-    exam = small(fields="probe_phases")
+@pytest.mark.parametrize(("noise_mrad", "limit_rad"), [(0.0, 2e-4), (10.0, 0.02)])
+def test_the_phases_show_whether_they_hold_the_offsets(removed, declared, noise_mrad, limit_rad, tmp_path, merged):
+    exam = small(fields="probe_phases", camera_noise_mrad=noise_mrad)
     phases = recordings_of(exam.scan())
     phases -= removed * 2 * np.pi * PROTON_HZ_PER_T * np.outer(np.arange(phases.shape[1]) * 2e-6, probe_offsets_t(16))
     camera = write_skope(tmp_path, exam, phases + np.arange(16))
     edit(camera, "scanDef.processingTasks.phase.PhaseOffresonanceCorrection", declared)
-    assert error_rad(merged(unmonitored(exam), camera), exam) < 2e-4
+    assert error_rad(merged(unmonitored(exam), camera), exam) < limit_rad
 
 
 def test_channels_that_are_not_stored_or_not_to_be_used_are_left_out(tmp_path, merged):

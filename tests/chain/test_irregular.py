@@ -295,7 +295,7 @@ def test_a_traj_that_fits_no_unit_needs_a_setting():
 
 
 def test_a_traj_that_fits_two_units_needs_maps_that_decide_or_a_setting():
-    exam = exam_of(fields="plain", traj_unit="1/m", fov_mm=920.0)
+    exam = exam_of(fields="plain", traj_unit="1/m", fov_mm=800.0)
     assert difference(images_of(exam), images_of(exam, traj_unit="1/m")) == 0
     with pytest.raises(InputError, match=r"cycles/fov and 1/m.*traj_unit"):
         results_of(exam.scan(), None, self_calibrate=True)

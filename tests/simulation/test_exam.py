@@ -136,7 +136,8 @@ def test_least_squares_with_true_maps_finds_the_truth(changes):
     ids=str,
 )
 def test_each_field_source_explains_its_samples(changes):
-    exam = Exam(Protocol(matrix=(15, 18), readout_ms=4, snr=None, oversampling=1, **OBLIQUE, **changes))
+    clean = {"snr": None, "camera_noise_mrad": 0.0}
+    exam = Exam(Protocol(matrix=(15, 18), readout_ms=4, oversampling=1, **clean, **OBLIQUE, **changes))
     times, terms, data = read_shots(exam)
     maps, positions = exam.true_maps(), exam.grids[0].positions_m().reshape(-1, 3)
     expected = encoding_operator(

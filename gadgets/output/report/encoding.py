@@ -20,6 +20,7 @@ class EncodingView:
     label: str
     shots: int
     samples: int  # of all shots
+    term_noise_rad: float  # RMS at 10 cm, which was removed
     times_ms: np.ndarray  # (samples shown,), of the first shot
     terms: np.ndarray  # (samples shown, 4 | 9 | 16 | 20), rad/mⁿ
     reach: np.ndarray  # (terms,): the largest size of each term's function inside the mask, mⁿ
@@ -41,6 +42,7 @@ class EncodingView:
             label=str(task.frame),
             shots=len(task.encoded.shots),
             samples=len(terms),
+            term_noise_rad=task.encoded.term_noise_rad,
             times_ms=times[first] * 1e3,
             terms=shots.terms[0, first],
             reach=np.abs(basis(grid.positions_m(some), terms.shape[1])).max(axis=0, initial=0),

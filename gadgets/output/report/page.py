@@ -76,6 +76,8 @@ def _summary(record: Record) -> dict[str, str]:
         summary["Voxel"] = " × ".join(f"{length * 1e3:.3g}" for length in grid.spacing_m[::-1]) + " mm"
     if view := record.encoding:
         summary["Readout"] = f"{_counted(view.shots, 'shot')} of {np.ptp(view.times_ms):.3g} ms"
+        if view.term_noise_rad:
+            summary["Camera noise"] = f"{view.term_noise_rad * 1e3:.2g} mrad at 10 cm, removed"
     if record.iterations:
         summary |= {"Iterations": _span(record.iterations, ".0f"), "Residual": _span(record.residuals, ".3f")}
     if record.coils:

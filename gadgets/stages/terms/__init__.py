@@ -3,6 +3,7 @@
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.gather.recordings import field_entry
+from gadgets.stages.terms.denoising import Denoising
 from gadgets.stages.terms.eddy_currents import ECC_WAVEFORM, Compensated
 from gadgets.stages.terms.plain import UnitJudge
 from gadgets.stages.terms.source import TermSource
@@ -15,5 +16,6 @@ def term_source(header: Header, settings: Settings, judge: UnitJudge | None = No
     source: TermSource = (
         TrajSource(header, settings, judge) if entry is None else WaveformSource(entry, header, settings, judge)
     )
+    source = Denoising(source) if settings.denoise_terms else source
     compensation = next((entry for entry in header.waveforms if entry.name == ECC_WAVEFORM), None)
     return source if compensation is None or settings.k0 == "off" else Compensated(source, compensation)

@@ -39,6 +39,7 @@ class Encoded:
     traj_unit: str | None = None  # of a plain `traj` that gave the terms
     other_units: tuple[str, ...] = ()  # that fit the matrix too
     unused: Mapping[str, Sequence[str]] = field(default_factory=dict)  # settings, by why they had no effect
+    term_noise_rad: float = 0.0  # RMS at 10 cm, which was removed
 
     def sampled(self, delay_s: float) -> Shots:
         """The sample at t takes the terms of t + delay. Edge samples that this leaves uncovered are dropped."""
@@ -68,7 +69,8 @@ def attach_terms(
         shots = [_shot(*pair, phase_sign, settings) for pair in zip(image.readouts, fields, strict=True)]
         use = source.use(image)
         unused = {**image.reading.unused, **use.unused}
-        return Encoded(image.frame, grid, rotation, shots, use.is_demodulated, use.traj_unit, use.other_units, unused)
+        how = use.is_demodulated, use.traj_unit, use.other_units, unused, use.term_noise_rad
+        return Encoded(image.frame, grid, rotation, shots, *how)
 
     return each_image(encode, images)
 

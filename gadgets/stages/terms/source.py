@@ -37,6 +37,7 @@ class Use:
     unused: Mapping[str, Sequence[str]]  # by why they had no effect
     traj_unit: str | None = None
     other_units: tuple[str, ...] = ()
+    term_noise_rad: float = 0.0  # RMS at 10 cm, which was removed
 
 
 class TermSource(Protocol):

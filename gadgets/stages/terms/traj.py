@@ -55,7 +55,7 @@ class TrajSource:
             return Use(is_demodulated, unused | {"traj holds field terms; term_unit is their unit": ["traj_unit"]})
         unused["the trajectory is of first order only"] = ["max_order", *["k0", "term_unit"] * (layout != "plain_k0")]
         if not image.reading.has_own_traj:
-            unused["the scan has no traj"] = ["traj_unit", "traj_layout"]
+            unused["the scan has no traj"] = ["traj_unit", "traj_layout", "denoise_terms"]
         return Use(is_demodulated, unused, self._plain.unit, self._plain.other_units)
 
     def rotation(self, image: Gathered) -> np.ndarray:
