@@ -1,5 +1,6 @@
 """The maps of a prescan, and all that a scan must know to use them."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from nfsense_core.grid import Grid, as_vector
 from nfsense_core.maps import Maps
 from nfsense_core.maps.masks import grown
 from nfsense_core.maps.resampling import FOURIER_REACH, SLICE_REACH, resample
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +33,13 @@ class Calibration:
     @property
     def coils(self) -> int:
         return len(self.live)
+
+    def warn_of_missing_b0(self) -> None:
+        if not any(stack.b0_hz.any() for stack in self.stacks):
+            log.warning(
+                "The prescan has one echo, so its B0 map is zero and off-resonance is not corrected. "
+                "Acquire two or more echoes, or give a map with --b0."
+            )
 
     def maps_on(self, grid: Grid, settings: Settings) -> Maps:
         """The maps on a scan's grid, which is in patient coordinates. The mask is empty where there is no object.

@@ -7,7 +7,7 @@ import click
 
 from gadgets.atomic import replacing, writing
 from gadgets.calibration import save_calibration
-from gadgets.cli.options import FILE, CommandWithSettings, with_seq, with_settings
+from gadgets.cli.options import FILE, CommandWithSettings, with_settings
 from gadgets.cli.outputs import files_read, with_report
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 @click.command("calibrate", cls=CommandWithSettings)
 @click.argument("prescan", type=FILE)
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The file to write, for --maps.")
-@with_seq
+@click.option("--seq", "--prescan-seq", type=FILE, metavar="FILE.seq", help="The prescan's Pulseq sequence.")
 @with_report
 @with_settings
 def command(prescan: Path, output: Path, seq: Path | None, report: Path | None, settings: Settings) -> None:
@@ -35,6 +35,7 @@ def command(prescan: Path, output: Path, seq: Path | None, report: Path | None, 
     with Progress() as progress, open_report(report, progress, settings, inputs, output) as record:
         with replacing(output, inputs) as temporary:
             calibration = calibrate_file(prescan, settings, record or progress, seq)
+            calibration.warn_of_missing_b0()
             with writing(output):
                 save_calibration(calibration, temporary)
         slices = sum(stack.grid.shape[0] for stack in calibration.stacks)

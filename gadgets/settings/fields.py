@@ -45,7 +45,7 @@ class FieldSettings:
         "on", "The term of order 0. `off` suits data whose scanner has already compensated its B0 eddy currents."
     )
     field_strength_t: float | None = setting(
-        None, "Replaces the header's field strength, on which the concomitant fields depend.", within=(1e-3, 30)
+        None, "Replaces the header's field strength, for concomitant fields and fat's frequency.", within=(1e-3, 30)
     )
     denoise_terms: bool = setting(
         True, "Remove a camera's white noise from the terms. Keeping it makes the image no truer, and the solve slow."

@@ -75,6 +75,8 @@ def open_stream(header: Header, messages: Iterable[Message], settings: Settings,
     scan = read_until_maps(header, messages, settings, noise, site)
     if isinstance(scan, Calibration):
         return scan
+    if isinstance(scan.maps, Calibration) and site.b0_map is None:
+        scan.maps.warn_of_missing_b0()
     maps_for = partial(map_source, scan.maps, site.b0_map, header)
     trial_image = partial(TrialImage, header=header, source_for=maps_for, noise=noise)
 

@@ -40,7 +40,10 @@ def marking_unused(
     for task in tasks:
         if isinstance(task, Task):
             if unused is None:
-                unused = warn_of_unused(settings, {**_for_maps(maps, site), **_for_scan(task, settings)})
+                reasons = {**_for_maps(maps, site), **_for_scan(task, settings)}
+                if isinstance(maps, Calibration) and not site.are_maps_finished:  # whose search for fat used it
+                    reasons = {why: [n for n in names if n != "field_strength_t"] for why, names in reasons.items()}
+                unused = warn_of_unused(settings, reasons)
             task = replace(task, unused=unused)
         yield task
 

@@ -123,9 +123,7 @@ def calibrate(
         raise InputError("mask_grow_m is not a number; give a distance in m.")
     images = checked_array("coil_images", coil_images, np.complex64, ("echo", "coil", *grid.shape))
     times = checked_array("echo_times_s", echo_times_s, np.float64, (len(images),))
-    if len(times) == 1:
-        log.warning("The coil images have one echo, so the B0 map is zero.")
-    elif len(np.unique(times)) < max(len(times), 2) or times.min() < 0 or not times.max() < _LATEST_ECHO_S:
+    if len(times) > 1 and (len(set(times)) < len(times) or times.min() < 0 or times.max() >= _LATEST_ECHO_S):
         raise InputError(f"echo_times_s is {times.tolist()}; give each echo its own, different times, in seconds.")
     order = np.argsort(times)
     power = np.array([np.mean(np.square(abs(coil), dtype=np.float64)) for coil in images[order[0]]])

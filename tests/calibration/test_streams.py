@@ -79,11 +79,10 @@ ONE_ECHO = with_limit(keeping(PRESCAN, lambda idx: idx.contrast == 0), "contrast
 
 
 @pytest.mark.parametrize("times", [(2.5,), (), (0,), (2.5, 2.5), (0.0025, 7)])
-def test_one_echo_gives_sensitivities_and_no_b0_whatever_its_time(times, caplog):
+def test_one_echo_gives_sensitivities_and_no_b0_whatever_its_time(times):
     prescan = with_echo_times(ONE_ECHO, *times)
     assert_right(prescan, EXAM, b0_hz=np.inf, sensitivity=0.02)
     assert not calibrated(prescan).stacks[0].b0_hz.any()
-    assert "one echo, so its B0 map is zero" in caplog.text
 
 
 def test_one_echo_is_no_calibration_unless_it_is_given_as_one():

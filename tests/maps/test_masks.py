@@ -85,7 +85,7 @@ def test_noise_alone_is_refused(echoes, coils):
 @pytest.mark.parametrize("snr", [12, 300, np.inf])
 @pytest.mark.parametrize("coils", [1, 6, 32])
 @pytest.mark.parametrize("lines", [64, 24])
-def test_one_echo_gives_mask_and_sensitivities_even_from_the_centre_of_k_space(lines, coils, snr, caplog):
+def test_one_echo_gives_mask_and_sensitivities_even_from_the_centre_of_k_space(lines, coils, snr):
     true = loops(coils) / np.linalg.norm(loops(coils), axis=0)
     images = images_of(times=TIMES[:1], coils=true, snr=snr * coils**0.5)
     if lines < 64:
@@ -95,7 +95,6 @@ def test_one_echo_gives_mask_and_sensitivities_even_from_the_centre_of_k_space(l
     assert_fits(maps.mask, disc(0.8), 4 if lines == 64 else 7)
     assert mismatch(maps.sensitivities, on_voxels(true))[on_voxels(BRAIN)].mean() < 0.06
     assert not maps.b0_hz.any()
-    assert "one echo" in caplog.text
 
 
 @pytest.mark.parametrize("density", [1 + 0 * X, 1 - 0.7 * disc(0.5), np.exp(1.2 * X)])

@@ -95,6 +95,21 @@ def test_a_b0_map_is_placed_by_its_affine(form, recon, tmp_path):
     assert EXAM.nrmse(read_images(tmp_path / "o.h5")[0]) < GOOD
 
 
+def test_one_echo_is_warned_of_once_in_each_run_unless_a_b0_map_is_given(nfsense, tmp_path):
+    exam = exam_of(**OBLIQUE, echo_times_ms=(2.5,))
+    scan, prescan = exam.scan().write(tmp_path / "scan.h5"), exam.prescan().write(tmp_path / "gre.h5")
+    nibabel.save(nibabel.Nifti1Image(*b0_volume()), tmp_path / "b0.nii")
+    recon = ("recon", scan, "-o", tmp_path / "o.h5", "--set", "iterations=12")
+    for words, count in (
+        (("calibrate", prescan, "-o", tmp_path / "gre.cal"), 1),
+        ((*recon, "--maps", tmp_path / "gre.cal"), 1),
+        ((*recon, "--prescan", prescan), 1),
+        ((*recon, "--prescan", prescan, "--b0", tmp_path / "b0.nii"), 0),
+    ):
+        assert nfsense(*words).err.count("has one echo") == count
+    assert exam.nrmse(read_images(tmp_path / "o.h5")[0]) < GOOD
+
+
 @pytest.mark.parametrize(
     ("fault", "words"),
     [

@@ -141,11 +141,6 @@ class Prescan:
         channels = Channels.of(power, conjugated)
         if not channels.live.all():
             log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.live).tolist())
-        if len(times) == 1:
-            log.warning(
-                "The prescan has one echo, so its B0 map is zero and off-resonance is not corrected. "
-                "Acquire two or more echoes, or give a map with --b0."
-            )
         total = 2 * len(lines.slabs) * transform.shape[0]
         estimation = Estimation(
             reading,

@@ -60,7 +60,9 @@ class PlainTraj:
         """rad/m for one unit along read, phase and slice."""
         traj = np.concatenate([readout.traj()[:, :count] for readout in image.readouts])
         if not np.isfinite(traj).all():
-            raise ImageError("Its traj holds values that are not finite. Check where the trajectory is written.")
+            raise ImageError(
+                "Its traj holds values that are not finite. Export it again, or give the sequence with --seq."
+            )
         stated = image.reading.traj_unit
         if image.reading.has_own_traj:
             stated = self._settings.traj_unit or stated
