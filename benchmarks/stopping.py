@@ -1,4 +1,4 @@
-"""How near `iterations=auto` comes to the best iteration, on exams drawn at random.
+"""How near `iterations=auto` comes to the best fixed count, on exams drawn at random.
 
 python -m benchmarks.stopping [--exams 24] [--seed 3]
 
@@ -39,18 +39,19 @@ class ScoredExam(Exam):
 class Outcome:
     count: int
     reason: str
-    extra_operations: int  # normal operations beyond those of the same count, fixed
-    errors: list[float]  # after 1, 2, ... iterations
+    extra_operations: int  # normal operations past its count
+    error: float
+    errors: list[float]  # after fixed counts of 1, 2, ...
 
     @property
     def excess(self) -> float:
-        return self.errors[self.count - 1] / min(self.errors) - 1
+        return self.error / min(self.errors) - 1
 
     def __str__(self) -> str:
         best = int(np.argmin(self.errors))
         return (
             f"stop {self.count:3} ({self.reason}, +{self.extra_operations}), best {best + 1:3}, "
-            f"NRMSE {self.errors[self.count - 1]:.4f} / {self.errors[best]:.4f}, {self.excess:+.1%}"
+            f"NRMSE {self.error:.4f} / {self.errors[best]:.4f}, {self.excess:+.1%}"
         )
 
 
@@ -94,16 +95,17 @@ def evaluate(task: Task, error_of: Callable[[np.ndarray], float]) -> Outcome:
 
     solve(shots, task.maps, replace(options, iterations=MOST_ITERATIONS), SETTINGS.resources, scored)
     extra = len(automatic.residuals) - 1 - automatic.iterations
-    return Outcome(automatic.iterations, automatic.stop_reason, extra, errors)
+    return Outcome(automatic.iterations, automatic.stop_reason, extra, error_of(automatic.image), errors)
 
 
 def summary(outcomes: list[Outcome]) -> str:
     excess = [outcome.excess for outcome in outcomes]
     extra, needed = (sum(getattr(each, name) for each in outcomes) for name in ("extra_operations", "count"))
-    fixed = [replace(outcome, count=FIXED_COUNT).excess for outcome in outcomes]
+    best = sum(int(np.argmin(outcome.errors)) + 1 for outcome in outcomes)
+    fixed = [replace(outcome, error=outcome.errors[FIXED_COUNT - 1]).excess for outcome in outcomes]
     return (
         f"Error above the best iteration's: {np.median(excess):.1%} in the median, {max(excess):.1%} at worst.\n"
-        f"Extra normal operations: {extra} beside {needed}.\n"
+        f"Normal operations: {needed} and {extra} more, where the best fixed counts take {best}.\n"
         f"Always {FIXED_COUNT} iterations: {np.median(fixed):.1%} in the median, {max(fixed):.1%} at worst."
     )
 

@@ -27,6 +27,10 @@ class Frame:
         counters = (getattr(self.head.idx, name) for name in IMAGE_COUNTERS if name != "repetition")
         return self.head.encoding_space_ref, *counters
 
+    @property
+    def is_repeated(self) -> bool:
+        return self.head.idx.repetition > 0 or declared_count(self.encoding, ("repetition",)) > 1
+
     def __str__(self) -> str:
         idx = self.head.idx
         others = [f"{name} {getattr(idx, name)}" for name in IMAGE_COUNTERS[1:] if getattr(idx, name)]

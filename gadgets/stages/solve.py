@@ -20,7 +20,8 @@ from gadgets.stages.site import Observer
 from gadgets.stages.solvers import LocalSolvers, Solver, Solvers
 from gadgets.stages.task import Solved, Task
 from gadgets.warning_log import hearing
-from nfsense_core.solve.sense import Reconstruction, SolverOptions
+from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.sense import Reconstruction
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,8 @@ from nfsense_core.encoding import cuda
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import Reconstruction, SolverOptions, solve
+from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.sense import Reconstruction, solve
 
 _MOST_AT_ONCE = 8  # beyond it, further threads go into each image, which keeps the first one early
 _ROUNDS = 4  # with fewer images for each thread, some would idle for a noticeable part of the scan

@@ -19,7 +19,7 @@ from nfsense_core.fields.basis import basis
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import SolverOptions
+from nfsense_core.solve.options import SolverOptions
 
 # Steps, as the RMS phase that they change. An EPI's true minimum reaches about 0.6 rad to each side.
 _SURVEY_STEP_RAD, _FINE_STEP_RAD = 0.6, 0.15

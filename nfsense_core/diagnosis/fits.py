@@ -4,7 +4,8 @@ from nfsense_core.diagnosis.centre import Centre
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import SolverOptions, solve
+from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.sense import solve
 
 TRIAL = SolverOptions(iterations=10, kspace_filter=False)
 TRIAL_CELLS = 24  # how far into k-space a trial reaches, in steps of 1/FOV

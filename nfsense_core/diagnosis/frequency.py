@@ -9,7 +9,7 @@ from nfsense_core.diagnosis.fits import misfit
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import SolverOptions
+from nfsense_core.solve.options import SolverOptions
 
 _STEP_RAD = 1.0  # RMS over the readout
 _REACH_HZ = 1000.0

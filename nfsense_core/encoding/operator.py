@@ -44,6 +44,20 @@ class EncodingOperator(ABC):
     def apply_normal(self, x: Resident) -> Resident:
         return self.apply_adjoint(self.apply_forward(x))
 
+    def apply_weighted(self, x: Resident, weights: Resident) -> tuple[Resident, Resident]:
+        """Eᴴ·W·E·x for real `weights` (shots, samples, 1), and E·x in the form that `compact` gives."""
+        signal = self.apply_forward(x)
+        return self.apply_adjoint(weights * signal), signal
+
+    def compact(self, y: Resident) -> Resident:
+        """`y` in orthonormal coordinates that suit the engine. They may lack what no image can explain."""
+        return y
+
+    @property
+    def nbytes(self) -> int:
+        """About what it keeps in this machine's memory."""
+        return 2 * sum(part.nbytes for part in vars(self.problem).values())
+
     def session(self) -> AbstractContextManager[None]:
         """Wraps all work on resident arrays, so that an engine can select its device."""
         return nullcontext()

@@ -41,6 +41,19 @@ class ReferenceOperator(EncodingOperator):
         sources = self.problem.sensitivities * x[:, None]
         return self._combine((block @ sources).conj().T @ block for block in self._blocks())
 
+    def apply_weighted(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sources, signal = self.problem.sensitivities * x[:, None], np.empty(self.problem.data_shape, np.complex64)
+        flat, each = signal.reshape(-1, self.problem.coils), weights.reshape(-1, 1)
+        products = (
+            (np.matmul(block, sources, out=flat[rows]) * each[rows]).conj().T @ block
+            for rows, block in zip(self._rows, self._blocks(), strict=True)
+        )
+        return self._combine(products), signal
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + sum(block.nbytes for block in self._stored or ())
+
     def _combine(self, products: Iterable[np.ndarray]) -> np.ndarray:
         """Eᴴσ from the blocks of σᴴP (coils, voxels), which spares transposing P."""
         return (sum(products) * self.problem.sensitivities.T).sum(axis=0).conj()

@@ -19,6 +19,7 @@ class Step:
     explained: float  # bᴴx, by which the squared data residual of a least-squares problem has fallen
     gain: float  # that polynomial at 0: eigenvalues above about 1/gain are inverted, and those below are damped
     slope: float  # ‖dx / d ln gain‖: how fast the solution still changes
+    length: float = 0.0  # of the last step, in units of the vector that `normal` was last given
 
 
 def inner(a: Resident, b: Resident) -> float:
@@ -56,7 +57,7 @@ def conjugate_gradient(
         direction_gain = 1 + energy / previous * direction_gain
         # The residuals are orthogonal, so ‖direction‖² = energy · direction_gain.
         slope = gain * (energy / direction_gain) ** 0.5
-        step = Step(step.iteration + 1, solution, step.explained + length * previous, gain, slope)
+        step = Step(step.iteration + 1, solution, step.explained + length * previous, gain, slope, length)
         if callback and (reason := callback(step)):
             return step, reason
     return step, "iterations"

@@ -12,7 +12,8 @@ from nfsense_core.errors import InputError
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import MOST_TIKHONOV, Callback, Reconstruction, SolverOptions, solve
+from nfsense_core.solve.options import MOST_TIKHONOV, SolverOptions
+from nfsense_core.solve.sense import Callback, Reconstruction, solve
 from nfsense_core.solve.stopping import Criterion
 
 

@@ -52,8 +52,15 @@ class NoiseBalance(Rule):
     `removed_share` gives the share of a vector's energy that the k-space filter removes, if the filter is on.
     """
 
-    def __init__(self, unknowns: int, samples: int, removed_share: Callable[[Resident], float] | None = None) -> None:
+    def __init__(
+        self,
+        unknowns: int,
+        samples: float,
+        removed_share: Callable[[Resident], float] | None = None,
+        is_weighted: bool = False,
+    ) -> None:
         super().__init__(MOST_ITERATIONS, "limit")
+        self._warm_up = _FEWEST if is_weighted else _WARM_UP
         self._removed_share = removed_share
         self._noise_share = _NOISE_SHARE if removed_share else _UNFILTERED_NOISE_SHARE
         self._previous: Step | None = None
@@ -72,7 +79,7 @@ class NoiseBalance(Rule):
         if self._calmest and misfit < _PROGRESS * self._calmest.misfit:
             self._calmest = None
         calmer = self._calmest is None or step.slope < self._calmest.step.slope
-        if formed and (calmer or still_fitting or step.iteration <= _WARM_UP):
+        if formed and (calmer or still_fitting or step.iteration <= self._warm_up):
             self._calmest = _Candidate(step, misfit, noise)
         if self._diverges(step, noise):
             return "model error"

@@ -43,6 +43,17 @@ def test_the_operator_matches_the_float64_sum_at_any_scale(cupy, scale):
         assert error(found, right) < 3e-6
 
 
+@pytest.mark.parametrize("card", [Card, cublas_card])
+def test_weights_go_between_the_two_passes(install, card):
+    install(card())
+    operator = cuda.cuda_operator(SMALL, RESOURCES)
+    x, weights = noise(SMALL.voxels), abs(noise(*SMALL.times.shape, 1))
+    with operator.session():
+        product, signal = map(operator.download, operator.apply_weighted(operator.upload(x), operator.upload(weights)))
+    assert error(signal, true_forward(SMALL, x)) < 3e-6
+    assert error(product, true_adjoint(SMALL, weights * true_forward(SMALL, x))) < 3e-6
+
+
 def test_a_resident_array_of_another_type_or_order_is_not_misread(cupy):
     operator = cuda.cuda_operator(SMALL, RESOURCES)
     y = np.asfortranarray(noise(*SMALL.data_shape), np.complex128)

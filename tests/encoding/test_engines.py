@@ -31,6 +31,20 @@ def test_it_matches_the_written_out_sum_and_its_own_adjoint(engine, kind):
     assert_adjoint(x, y, *found[:2])
 
 
+@pytest.mark.parametrize("threads", [1, 16])
+@pytest.mark.parametrize("kind", [cases.radial, cases.uneven_and_unsorted_times, cases.noisy_camera])
+def test_weights_go_between_the_two_passes(engine, kind, threads):
+    case, x, y, forward, *_ = cases.solved(kind)
+    weights = abs(noise(*y.shape[:2], 1))
+    operator = engine(case, threads)
+    with operator.session():
+        product, signal = map(operator.download, operator.apply_weighted(*map(operator.upload, (x, weights))))
+        compact = operator.download(operator.compact(operator.upload(forward.astype(np.complex64))))
+    assert error(product, operator.adjoint(weights * forward)) < 2 * engine.error
+    assert error(signal, compact) < engine.error
+    assert np.linalg.norm(compact) == pytest.approx(np.linalg.norm(forward), rel=engine.error)
+
+
 @pytest.mark.parametrize(
     ("shots", "samples", "voxels", "coils", "count"),
     [(1, 1, 1, 1, 4), (1, 1, 50, 2, 9), (5, 1, 3, 3, 16), (1, 49, 1, 5, 20), (2, 47, 33, 17, 4), (3, 43, 129, 67, 20)],

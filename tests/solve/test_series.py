@@ -1,13 +1,22 @@
 """The criteria in the chain and on the command line."""
 
+import gc
+import weakref
+from dataclasses import replace
+
 import nibabel
 import numpy as np
 import pytest
 
+from benchmarks.stopping import first_task
 from gadgets.settings import Settings
 from gadgets.stages.failure import Failure
 from nfsense_core import InputError
+from nfsense_core.resources import Resources
+from nfsense_core.solve import system
+from nfsense_core.solve.options import SolverOptions
 from tests.support import (
+    GOOD,
     OBLIQUE,
     calibration_of,
     changed,
@@ -112,3 +121,40 @@ def test_an_unusable_reference_is_named(nfsense, files, tmp_path, name, message)
 def test_a_client_cannot_name_the_reference():
     with pytest.raises(InputError, match="A client cannot set ssim_reference"):
         Settings().updated({"ssim_reference": "ref.nii"}, from_client=True)
+
+
+def test_the_same_data_give_the_same_image_later_in_a_series():
+    exam = exam_of(shots=8, readout_ms=2.0, repetitions=2, reuse_signal=True, snr=None)
+    first, second = images_of(exam, iterations="auto")
+    assert second.meta["nfsense_stop_reason"] == "series"
+    np.testing.assert_array_equal(first.data, second.data)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(("reuse_signal", "plans"), [(True, 2), (False, 6)])
+def test_a_slice_is_planned_once_if_its_recording_repeats(reuse_signal, plans, threads, monkeypatch):
+    exam, made = exam_of(slices=2, repetitions=3, reuse_signal=reuse_signal), []
+    plan = system.plan
+    monkeypatch.setattr(system, "plan", lambda *arguments: made.append(1) or plan(*arguments))
+    images = images_of(exam, threads=threads)
+    assert len(made) == plans
+    assert max(map(exam.nrmse, images)) < GOOD
+
+
+def test_plans_are_kept_only_within_their_budget_and_while_their_maps_live():
+    task = first_task(exam_of())
+    shots, maps, resources = task.shots(), replace(task.maps), Resources(1, 10**9)
+    nbytes = system.SenseSystem(shots, maps, SolverOptions(), resources).operator.nbytes
+    gc.collect()
+
+    def planned(number, shots=shots):
+        return system.system_for(shots, maps, SolverOptions(series=(number,), keep_bytes=nbytes * 3 // 2), resources)
+
+    assert planned(0) is planned(0)
+    assert planned(1) is not planned(1)
+    moved = replace(shots, terms=shots.terms.copy())
+    moved.terms[0, 1, 1] += 1
+    kept = planned(0)
+    assert planned(0, moved) is not kept
+    kept, maps = weakref.ref(planned(0, moved)), None
+    assert kept() is None

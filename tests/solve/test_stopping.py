@@ -59,10 +59,12 @@ def test_auto_returns_an_earlier_image_where_the_model_cannot_fit():
     outcome = evaluate(replace(task, maps=maps), exam.array_nrmse)
     assert outcome.excess < 0.15
     # Without the filter, only the rising slope gives this error away.
-    unfiltered = reconstruct(shots.data, times=shots.times, terms=shots.terms, maps=maps, kspace_filter=False)
+    errors = []
+    inputs = {"times": shots.times, "terms": shots.terms, "maps": maps, "kspace_filter": False}
+    unfiltered = reconstruct(shots.data, **inputs, callback=lambda step: errors.append(exam.array_nrmse(step.image())))
     assert unfiltered.stop_reason == "model error"
     assert len(unfiltered.residuals) - 1 > unfiltered.iterations
-    assert replace(outcome, count=unfiltered.iterations).excess < 0.15
+    assert exam.array_nrmse(unfiltered.image) < min(errors[-1], 1.15 * min(errors))
 
 
 def test_auto_does_not_take_a_slowly_sharpening_image_for_noise():
@@ -82,7 +84,7 @@ def test_auto_does_not_take_a_slowly_sharpening_image_for_noise():
     reconstruct(
         data, **inputs, maps=maps, iterations=40, callback=lambda s: errors.append(np.linalg.norm(s.image() - points))
     )
-    assert errors[reconstruct(data, **inputs, maps=maps).iterations - 1] < 1.15 * min(errors)
+    assert np.linalg.norm(reconstruct(data, **inputs, maps=maps).image - points) < 1.15 * min(errors)
 
 
 @pytest.mark.parametrize(("misfit", "reason"), [(0.95, "model error"), (0.3, None)])
@@ -118,11 +120,11 @@ def test_auto_gives_up_early_on_pure_noise(inputs):
     assert result.iterations < 30
 
 
-@pytest.mark.parametrize("criterion", ["auto", "lcurve", "ssim"])
+@pytest.mark.parametrize("criterion", ["lcurve", "ssim"])
 def test_a_criterion_gives_the_image_and_residual_of_its_count(exam, inputs, criterion):
     found = reconstruct(**inputs, iterations=criterion, ssim_reference=exam.truth() if criterion == "ssim" else None)
     fixed = reconstruct(**inputs, iterations=found.iterations)
-    assert found.stop_reason == {"auto": "noise"}.get(criterion, criterion)
+    assert found.stop_reason == criterion
     assert found.residual == fixed.residual
     np.testing.assert_array_equal(found.image, fixed.image)
 

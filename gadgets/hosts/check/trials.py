@@ -23,7 +23,8 @@ from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import sample_tracks
 from nfsense_core.maps import Maps
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import Reconstruction, SolverOptions, solve
+from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.sense import Reconstruction, solve
 
 ITERATIONS = 12
 WIDE_SEARCH_US = 100

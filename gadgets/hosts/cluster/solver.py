@@ -27,7 +27,8 @@ from nfsense_core.errors import InputError
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import Reconstruction, SolverOptions
+from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.sense import Reconstruction
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 """What runs on a Dask worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from distributed import Worker, get_worker
@@ -12,7 +12,8 @@ from nfsense_core.errors import InputError
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve.sense import Iterate, Reconstruction, SolverOptions, solve
+from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.sense import Iterate, Reconstruction, solve
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def solve_image(
     def watch(_: Iterate) -> str | None:
         return "abandoned" if task.state == "cancelled" else None  # Dask cannot interrupt a task
 
+    options = replace(options, keep_bytes=resources.memory_bytes // 2)  # of this machine, and not of the node
     with _turns(worker.state.nthreads).taken(resources.threads), hearing() as heard:
         return solve(shots, maps, options, resources, watch), heard.texts
 

@@ -33,6 +33,11 @@ class Form(ABC):
     def normal(self, images: Resident) -> Resident:
         return self.adjoint(self.forward(images))
 
+    def weighted(self, images: Resident, weights: Resident) -> tuple[Resident, Resident]:
+        """The normal product with `weights` (samples, 1) in the middle, and the signal."""
+        signal = self.forward(images)
+        return self.adjoint(weights * signal), signal
+
 
 class Fused(Form):
     """Kernels that never write P."""
@@ -68,6 +73,16 @@ class Blocked(Form):
             return (block @ images).conj().T @ block
 
         return _conjugate_transpose_of_sum(there_and_back(self._block(index)) for index in range(len(self._rows)))
+
+    def weighted(self, images: Resident, weights: Resident) -> tuple[Resident, Resident]:
+        signal = runtime().cupy.empty((len(self._temporal), images.shape[1]), np.complex64)
+
+        def there_and_back(block: Resident, rows: slice) -> Resident:
+            signal[rows] = block @ images
+            return (weights[rows] * signal[rows]).conj().T @ block
+
+        products = (there_and_back(self._block(index), rows) for index, rows in enumerate(self._rows))
+        return _conjugate_transpose_of_sum(products), signal
 
     def _block(self, index: int) -> Resident:
         """Callers give it no lasting name, so that one block is freed before the next is made."""

@@ -61,6 +61,13 @@ class CudaOperator(EncodingOperator):
     def apply_normal(self, x: Resident) -> Resident:
         return self._with_form(lambda form: self._combine(form.normal(self._spread(x))))
 
+    def apply_weighted(self, x: Resident, weights: Resident) -> tuple[Resident, Resident]:
+        def work(form: Form) -> tuple[Resident, Resident]:
+            images, signal = form.weighted(self._spread(x), weights.reshape(-1, 1))
+            return self._combine(images), signal.reshape(self.problem.data_shape)
+
+        return self._with_form(work)
+
     def _spread(self, x: Resident) -> Resident:
         return self._sensitivities * x[:, None]
 

@@ -36,10 +36,12 @@ class Tree:
         cuts = segment_cuts(rates[0].pace, 2 ** int(np.log2(segments)) if segments < 16 else segments)
         self._native = _native.Tree(isa, coordinates.temporal, self._levels, lowest_levels(rates, cuts), cuts, threads)
         self._layout, self._threads, self._lanes = layout, threads, _native.lanes(isa)
+        self.table_bytes = 0
 
     def store_tables(self, most_bytes: int) -> int:
         """Store as many phasors as fit, and return their size. The others are computed in each pass."""
-        return self._native.store_tables(most_bytes, self._threads)
+        self.table_bytes = self._native.store_tables(most_bytes, self._threads)
+        return self.table_bytes
 
     def with_coils(self, sensitivities: np.ndarray, error: float) -> "Passes":
         """For `sensitivities` (voxels, coils) in the problem's order, of which each may keep a relative `error`."""
@@ -92,6 +94,11 @@ class Passes:
     def normal(self, image: np.ndarray) -> np.ndarray:
         self._native.normal(image, product := np.empty_like(image), self._threads)
         return product
+
+    def weighted(self, image: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        product, signal = np.empty_like(image), np.empty((self._samples, len(self.root)), np.complex64)
+        self._native.weighted(image, weights, signal, product, self._threads)
+        return product, signal
 
 
 def _levels(layout: Layout, tolerance: float) -> tuple[list[np.ndarray], list[Tiling], list[Level]]:

@@ -186,6 +186,15 @@ void normal(const BoundCoils& bound, Array<const Complex, 1> image, Array<Comple
     bound.tree.normal(bound.coils, floats_of(image.data()), floats_of(out.data()), std::max<Index>(threads, 1));
 }
 
+void weighted(const BoundCoils& bound, Array<const Complex, 1> image, Array<const float, 1> weights,
+              Array<Complex, 2> signal, Array<Complex, 1> out, Index threads) {
+    require_fit(bound, image.size(), signal);
+    require(out.size() == image.size() && weights.size() == signal.shape(0));
+    nb::gil_scoped_release unlocked;
+    bound.tree.weighted(bound.coils, floats_of(image.data()), weights.data(), floats_of(signal.data()),
+                        floats_of(out.data()), std::max<Index>(threads, 1));
+}
+
 // For each level: its nodes, and the taps of the stencils that lead to it.
 std::vector<std::pair<Index, Index>> sizes(const Tree& tree) {
     std::vector<std::pair<Index, Index>> found(tree.levels.size());
@@ -214,7 +223,8 @@ void bind_tree(nb::module_& module) {
         .def(nb::init<const Tree&, std::vector<CoilArrays>>(), "tree"_a, "coils"_a, nb::keep_alive<1, 2>())
         .def("forward", forward, "image"_a, "out"_a.noconvert(), "threads"_a)
         .def("adjoint", adjoint, "signal"_a, "out"_a.noconvert(), "threads"_a)
-        .def("normal", normal, "image"_a, "out"_a.noconvert(), "threads"_a);
+        .def("normal", normal, "image"_a, "out"_a.noconvert(), "threads"_a)
+        .def("weighted", weighted, "image"_a, "weights"_a, "signal"_a.noconvert(), "out"_a.noconvert(), "threads"_a);
 }
 
 }  // namespace nfsense

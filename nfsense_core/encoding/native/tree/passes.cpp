@@ -226,4 +226,20 @@ void Tree::normal(const Coils& coils, const float* image, float* out, Index thre
                  });
 }
 
+void Tree::weighted(const Coils& coils, const float* image, const float* weights, float* signal, float* out,
+                    Index threads) const {
+    const std::vector<Part> shares = parts_of(*this, segments.size(), threads);
+    if (shares.size() > 1) forward(coils, image, signal, threads);
+    add_to_image(*this, coils, shares, out, threads,
+                 [&](Walk& walk, const Segment& segment, const Part& part, float* pile) {
+                     const Signal rows = rows_of(signal, coils, segment), root = walk.root_scratch();
+                     if (shares.size() == 1) walk.forward(segment, part, image, rows);
+                     for (Index node = 0; node < segment.levels.back().count; ++node)
+                         for (Index at = 0; at < rows.stride; ++at)
+                             root.rows[node * root.stride + at] =
+                                 rows.rows[node * rows.stride + at] * weights[segment.first_sample + node];
+                     walk.adjoint(segment, part, root, pile);
+                 });
+}
+
 }  // namespace nfsense

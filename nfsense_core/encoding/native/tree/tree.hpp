@@ -79,6 +79,9 @@ class Tree {
     void forward(const Coils& coils, const float* image, float* signal, Index threads) const;
     void adjoint(const Coils& coils, const float* signal, float* image, Index threads) const;
     void normal(const Coils& coils, const float* image, float* out, Index threads) const;
+    // The same with `weights` (samples,) between the two passes. The signal, as it was before them, is written too.
+    void weighted(const Coils& coils, const float* image, const float* weights, float* signal, float* out,
+                  Index threads) const;
 
     // The table of some of a level's items: the stored one, or else computed into `scratch`.
     const float* table(const Segment& segment, Index level, Index first, Index count, float* scratch) const;
