@@ -21,12 +21,14 @@ lint: .venv/installed-dev
 sanitize: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" scripts/sanitize
 
+# Each parser under atheris. An input that fails is left in build/fuzz, and belongs in a test.
 fuzz: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet atheris
 	for parser in $(PARSERS); do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m scripts.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; \
 	done
 
+# The tests, with every dependency at the lowest version that pyproject.toml allows.
 lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	$(PYTHON) scripts/lowest.py > build/lowest/versions.txt
