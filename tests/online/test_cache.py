@@ -153,7 +153,8 @@ def test_another_exams_failure_and_a_stream_that_only_seemed_a_prescan_bring_no_
     calibrate(empty.port, exam)
     assert Peer(empty.port).finish(opened(prescan_of(small_exam(study="2")), count=50) + CLOSE).errors
     announced = Stream(exam.scan(with_calibration=True).header, scan_of(exam).messages)
-    assert len(exchange(empty.port, announced).images) == 2
+    for parameters in (None, '{"self_calibrate": true}'):
+        assert len(exchange(empty.port, announced, parameters=parameters).images) == 2
     assert exchange(empty.port, scan_of(exam)).texts == []
 
 

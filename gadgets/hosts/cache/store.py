@@ -41,6 +41,7 @@ class CachedCalibrations:
         self._cache, self._starved_s = cache, starved_s
         self._claim = ExitStack()  # holds the stream's own entry under way
         self._entry: Entry | None = None
+        self._has_lines = False
 
     @contextmanager
     def expecting(self, header: Header) -> Iterator[None]:
@@ -58,6 +59,7 @@ class CachedCalibrations:
     def keeping(
         self, header: Header, first: Acquisition, settings: Settings
     ) -> Iterator[Callable[[Calibration], None]]:
+        self._has_lines = True
         with self._claim:
             label = Label(Exam.of(header, first.head, settings), header.coil_labels, None)
             entry = self._entry or self._begin(label)
@@ -71,9 +73,10 @@ class CachedCalibrations:
             yield keep
 
     def withdraw(self) -> None:
-        """The stream has proved to be no prescan, so none has failed."""
-        if self._entry and not self._entry.is_stored:
+        """No calibration lines will come. If none have, the stream was no prescan, and none has failed."""
+        if self._entry and not self._has_lines:
             self._entry.remove()
+        self._entry = None
         self._claim.close()
 
     def _begin(self, label: Label) -> Entry:

@@ -159,6 +159,7 @@ class Session:
         images, failures = 0, []
         with closing(run_chain(header, messages, settings, site)) as results:
             for result in results:
+                store.withdraw()
                 replies.require_peer()
                 if isinstance(result, Failure):
                     failures.append(str(result))
