@@ -1,10 +1,9 @@
 """Maps made elsewhere: an .npz on the scan's grid."""
 
 import math
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from zipfile import BadZipFile, ZipFile
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.lib import format as npy
@@ -34,9 +33,9 @@ def load_foreign_maps(path: Path, memory_bytes: int) -> ForeignMaps:
                 raise InputError(f"{path} has no {missing[0]}. Save it in the file, as {_AXES[missing[0]]}.")
             _check_headers(path, archive, names, memory_bytes)
             arrays = {name: npy.read_array(archive.open(f"{name}.npy"), allow_pickle=False) for name in names}
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (BadZipFile, OSError, ValueError, EOFError, RuntimeError, zlib.error) as error:
+    except Exception as error:  # each kind of compression, and NumPy's parser of headers, has errors of its own
         raise InputError(f"Cannot read {path} as an .npz ({error}). Copy or save it again.") from None
     return _checked(path, arrays)
 
@@ -62,7 +61,7 @@ def _checked(path: Path, arrays: dict[str, np.ndarray]) -> ForeignMaps:
     limits.check(f"The number of coils in {path}", len(sensitivities), limits.CHANNELS)
     if b0_hz.ndim == 2:  # one slice, without its axis
         sensitivities, b0_hz, mask = sensitivities[:, None], b0_hz[None], mask[None]
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         sensitivities, b0_hz = sensitivities.astype(np.complex64), b0_hz.astype(np.float32)
     mask, finite = mask > 0, np.isfinite(sensitivities).all(axis=0) & np.isfinite(b0_hz)
     if (mask & ~finite).any():

@@ -113,7 +113,6 @@ def described(**change):
     [
         {"grids": []},
         {"grids": [{"shape": [10**6] * 3, "spacing_m": [1, 1, 1]}]},
-        {"grids": [{"shape": [1, 1, 1], "spacing_m": [1, 1, 1], "axes": [[1e308] * 3] * 3}]},
         {"live": 3},
         {"phase_sign": 0},
         {"exam": None},

@@ -173,7 +173,7 @@ def test_inspect_tells_each_kind_of_file(nfsense):
     nfsense("calibrate", "prescan.h5", "-o", "maps")
     EXAM.write_maps("maps.npz")
     for name, facts in {
-        "scan.h5": ["field_terms in waveform", "32 x 28 x 1 voxels", "needs --prescan or --maps"],
+        "scan.h5": ["field_terms in waveform", "32 x 28 x 1 voxels", "needs --prescan, --maps"],
         "prescan.h5": ["Calibration lines", "A prescan"],
         "maps": ["nfsense calibration", "B0"],
         "maps.npz": ["2 x 28 x 32"],
@@ -186,7 +186,7 @@ def test_inspect_tells_each_kind_of_file(nfsense):
 
 def test_inspect_says_why_skopes_example_gives_no_image(nfsense, shared):
     out = nfsense("inspect", shared / "data/ismrmrd-skope-header/test.h5").out
-    assert [fact for fact in ("no trajectory", "dwell_us", "No image can be made") if fact not in out] == []
+    assert [fact for fact in ("No trajectory", "--seq", "No image can be made") if fact not in out] == []
 
 
 def test_the_measured_siemens_prescan_gives_its_known_field(nfsense, shared):

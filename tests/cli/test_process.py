@@ -35,7 +35,7 @@ def test_the_help_is_spelt_for_a_latin_1_terminal():
     assert (done.returncode, done.stderr, "±1/(2" in done.stdout, "?" in done.stdout) == (0, "", True, False)
 
 
-@pytest.mark.parametrize("library", ["click", "numpy"])
+@pytest.mark.parametrize("library", ["click", "h5py"])
 def test_ctrl_c_while_libraries_load_gets_one_line(library):
     done = run("recon", "--help", prelude=INTERRUPT_AT_IMPORT.format(library))
     assert (done.returncode, done.stderr.strip()) == (130, "Error: Interrupted.")

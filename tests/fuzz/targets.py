@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -119,7 +120,13 @@ def calibration_samples(folder):
 
 
 def maps(raw, folder):
-    (folder / "maps.npz").write_bytes(raw)
+    """An archive, or its arrays, whose changes would not get past the archive's checksums."""
+    if raw.startswith(b"PK"):
+        (folder / "maps.npz").write_bytes(raw)
+    else:
+        with ZipFile(folder / "maps.npz", "w") as archive:
+            for name, content in zip(("sensitivities", "b0_hz", "mask"), raw.split(_NEXT_FILE), strict=False):
+                archive.writestr(f"{name}.npy", content)
     load_foreign_maps(folder / "maps.npz", 2**26)
 
 
@@ -127,6 +134,9 @@ def maps_samples(folder):
     for save in (np.savez, np.savez_compressed):
         save(file := io.BytesIO(), sensitivities=np.ones((2, 1, 2, 2), np.complex64), b0_hz=np.ones((1, 2, 2)))
         yield file.getvalue()
+    with ZipFile(file) as archive:
+        sensitivities, b0_hz = map(archive.read, archive.namelist())
+    yield _NEXT_FILE.join([sensitivities, b0_hz, b0_hz])
 
 
 def skope(raw, folder):
