@@ -25,6 +25,7 @@ nanobind_add_module(_native NOMINSIZE
   ${NATIVE}/module.cpp
   ${NATIVE}/dispatch.cpp
   ${NATIVE}/direct_sum.cpp
+  ${NATIVE}/gridding.cpp
   ${NATIVE}/tree/bindings.cpp
   ${NATIVE}/tree/bisection.cpp
   ${NATIVE}/tree/fit.cpp

@@ -12,7 +12,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.engines.cases import CASES, Case
+from benchmarks.engines.cases import CASES, WHOLE_BRAIN, Case
 from benchmarks.engines.contenders import CONTENDERS
 from benchmarks.engines.measure import measure
 from benchmarks.engines.report import plot, table
@@ -39,9 +39,11 @@ def describe(found: dict) -> str:
 
 
 def main() -> None:
-    names = [case.name for case in CASES]
+    names = [case.name for case in (*CASES, WHOLE_BRAIN)]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(names)}; all by default")
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", help=f"any of {', '.join(names)}; all but the last by default"
+    )
     parser.add_argument("--results", type=Path, default=Path("build/engines.json"))
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--plot", type=Path)
@@ -52,7 +54,7 @@ def main() -> None:
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # FINUFFT's threads would otherwise spin while NumPy works
     options.results.parent.mkdir(parents=True, exist_ok=True)
     results = json.loads(options.results.read_text()) if options.results.exists() else {}
-    for case in (case for case in CASES if case.name in (options.cases or names)):
+    for case in (case for case in (*CASES, WHOLE_BRAIN) if case.name in (options.cases or names[:-1])):
         print(case.name)
         figures = results.setdefault(case.name, {})
         for contender in ("blas", *CONTENDERS):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from types import ModuleType
@@ -9,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.engines.cases import FOV_M, Case
+from benchmarks.engines.cases import FOV_M, WHOLE_BRAIN, Case
+from nfsense_core import denoise_terms
 from nfsense_core.encoding import DEFAULT_TOLERANCE, cuda, machine, plan
-from nfsense_core.encoding.choice import fast_or_exact
+from nfsense_core.encoding.choice import Forecast
 from nfsense_core.encoding.exact import ExactOperator
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.phase import phasors
+from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
 
 _NUFFT_OPTIONS = {"eps": DEFAULT_TOLERANCE / 3, "upsampfac": 1.25}
@@ -41,10 +44,28 @@ def _instruction_set(case: Case) -> str:
     return case.instruction_set or machine.instruction_set()
 
 
-def fast(case: Case) -> Operator:
-    return _of_engine(
-        fast_or_exact(case.problem, DEFAULT_TOLERANCE, Resources.of(case.threads), _instruction_set(case))
-    )
+def _denoised(case: Case) -> Problem:
+    return replace(case.problem, terms=denoise_terms(case.problem.terms)) if case.camera_noise else case.problem
+
+
+def _forecast(case: Case) -> Forecast:
+    return Forecast(_denoised(case), DEFAULT_TOLERANCE, Resources.of(case.threads), _instruction_set(case))
+
+
+def auto(case: Case) -> Operator:
+    """On the CPU. Denoising counts as its set-up, while the peers get the played terms for nothing."""
+    return _of_engine(_forecast(case).operator())
+
+
+def forced(case: Case, engine: str) -> Operator:
+    """They show whether `auto` chose well."""
+    if case is WHOLE_BRAIN:
+        raise NotRun("only auto takes this case")
+    forecast = _forecast(case)
+    operator = forecast.tree_or_exact() if engine == "fast" else forecast.fourier_or_others()
+    if operator.engine != engine:
+        raise NotRun(f"it gives way to {operator.engine}")
+    return _of_engine(operator)
 
 
 def exact(case: Case) -> Operator:
@@ -56,12 +77,12 @@ def exact(case: Case) -> Operator:
 def gpu(case: Case) -> Operator:
     if not cuda.device_count():
         raise NotRun("there is no GPU")
-    return _of_engine(plan(case.problem, "cuda", DEFAULT_TOLERANCE, Resources.of(case.threads)))
+    return _of_engine(plan(_denoised(case), "cuda", DEFAULT_TOLERANCE, Resources.of(case.threads)))
 
 
 def paper(case: Case, stored: bool) -> Operator:
     if not case.paper:
-        raise NotRun("only in two cases, for its time")
+        raise NotRun("only on the slice, for its time")
     matrix_bytes = 8 * case.problem.times.size * case.problem.voxels
     budget = Resources.of().memory_bytes if stored else min(10**8, matrix_bytes)
     if stored and budget < matrix_bytes + 10**8:
@@ -76,24 +97,29 @@ def library(name: str) -> ModuleType:
         raise NotRun(f"{name} is missing; install nfsense[bench]") from None
 
 
+def _mask(case: Case) -> np.ndarray:
+    return case.mask if case.partitions == 1 else case.mask[..., None].repeat(case.partitions, axis=-1)
+
+
 def _on_grid(case: Case, values: np.ndarray) -> np.ndarray:
-    """(voxels, ...) → (..., matrix, matrix)"""
-    grid = np.zeros((*values.shape[1:], *case.mask.shape), values.dtype)
-    grid[..., case.mask] = values.T
+    """(voxels, ...) → (..., matrix, matrix), and the partitions of a volume"""
+    grid = np.zeros((*values.shape[1:], *_mask(case).shape), values.dtype)
+    grid[..., _mask(case)] = values.T
     return grid
 
 
 def _radians_a_voxel(case: Case) -> np.ndarray:
-    """(samples, 2)"""
-    if case.partitions > 1 or case.instruction_set:
-        raise NotRun("it is set up for slices, on its own choice of instructions")
-    return np.float32(np.vstack(case.problem.terms)[:, 1:3] * FOV_M / case.matrix)
+    """(samples, axes of the grid)"""
+    if case is WHOLE_BRAIN or case.instruction_set:
+        raise NotRun("it runs on its own choice of instructions, and the whole brain would take hours")
+    pitches = [FOV_M / case.matrix] * 2 + [case.partition_m] * (case.partitions > 1)
+    return np.float32(np.vstack(case.played.terms)[:, 1 : 1 + len(pitches)] * pitches)
 
 
 def _factorised(case: Case, k: np.ndarray, in_time: np.ndarray, in_space: np.ndarray) -> Operator:
     """One NUFFT of all coils for each pair of factors: (rank, samples) and (voxels, rank)."""
     options = {"isign": 1, "dtype": "complex64", "nthreads": case.threads, **_NUFFT_OPTIONS}
-    nufft = library("finufft").Plan(2, case.mask.shape, case.coils, **options)
+    nufft = library("finufft").Plan(2, _mask(case).shape, case.coils, **options)
     nufft.setpts(*np.ascontiguousarray(k.T))
     coils, pairs = _on_grid(case, case.problem.sensitivities), list(zip(in_time, _on_grid(case, in_space), strict=True))
 
@@ -110,8 +136,9 @@ def _factorised(case: Case, k: np.ndarray, in_time: np.ndarray, in_space: np.nda
 
 
 def _beyond_a_nufft(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """The phase factors in turns, without the two in-plane terms."""
-    temporal, spatial = (np.delete(factor, [2, 3], axis=1) for factor in case.problem.phase_factors())
+    """The phase factors in turns, without the linear terms about the grid's middle."""
+    temporal, spatial = case.played.phase_factors()
+    spatial[:, 2:5] = 0, 0, case.played.positions[case.partitions // 2, 2]
     return temporal / (2 * np.pi), spatial
 
 
@@ -120,12 +147,15 @@ def low_rank(case: Case) -> Operator:
     k, (temporal, spatial) = _radians_a_voxel(case), _beyond_a_nufft(case)
     rng = np.random.default_rng(0)
     rows, columns = (rng.permutation(len(factor))[:_CROSS_SIZE] for factor in (temporal, spatial))
-    wide, tall = phasors(temporal[rows] @ spatial.T), phasors(temporal @ spatial[columns].T)
-    left, values, right = np.linalg.svd(wide[:, columns])
+    left, values, right = np.linalg.svd(phasors(temporal[rows] @ spatial[columns].T))
     tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
     rank = np.count_nonzero(tails > DEFAULT_TOLERANCE * tails[0])
-    in_time = right[:rank].conj() @ tall.T / values[:rank, None]
-    return _factorised(case, k, in_time, wide.T @ left[:, :rank].conj())
+    in_time = _projected(temporal, spatial[columns], right[:rank].conj().T / values[:rank])
+    return _factorised(case, k, in_time.T, _projected(spatial, temporal[rows], left[:, :rank].conj()))
+
+
+def _projected(outputs: np.ndarray, inputs: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return np.vstack([phasors(some @ inputs.T) @ basis for some in np.array_split(outputs, 1 + len(outputs) // 20_000)])
 
 
 def plain_nufft(case: Case) -> Operator:
@@ -138,9 +168,9 @@ def plain_nufft(case: Case) -> Operator:
 
 def mri_nufft(case: Case) -> Operator:
     """B0 by its own SVD. It has no model of the other terms, so its error is not measured."""
-    if not case.b0_range_hz:
-        raise NotRun("there is no B0 to correct")
-    problem, k = case.problem, _radians_a_voxel(case)
+    if not case.b0_range_hz or case.shots > 1 or case.partitions > 1:
+        raise NotRun("it is set up for single shots with B0")
+    problem, k = case.played, _radians_a_voxel(case)
     rank = round(1.5 * case.b0_range_hz * problem.times.max()) + 2
     warnings.filterwarnings("ignore", module="mrinufft")
     coils = {"n_coils": case.coils, "n_trans": case.coils, "smaps": _on_grid(case, problem.sensitivities)}
@@ -155,7 +185,9 @@ def mri_nufft(case: Case) -> Operator:
 
 
 CONTENDERS = {
-    "fast": fast,
+    "auto": auto,
+    "fast": partial(forced, engine="fast"),
+    "fourier": partial(forced, engine="fourier"),
     "exact": exact,
     "cuda": gpu,
     "paper-stored": partial(paper, stored=True),

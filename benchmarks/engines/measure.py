@@ -65,8 +65,12 @@ def _seconds_a_product() -> float:
 
 
 def _error(case: Case, x: np.ndarray, signal: np.ndarray) -> float:
-    """Relative, against the sum in float64 at random samples."""
-    temporal, spatial = case.problem.phase_factors()
+    """Relative, against the sum over the played field in float64, at random samples."""
+    temporal, spatial = case.played.phase_factors()
     rows = np.random.default_rng(2).permutation(len(signal))[: max(30, _CHECKED_PAIRS // len(x))]
-    truth = np.exp(1j * (temporal[rows] @ spatial.T)) @ (case.problem.sensitivities * x[:, None].astype(complex))
+    parts = np.array_split(np.arange(len(x)), 1 + len(x) // 100_000)
+    sources = (case.problem.sensitivities[part] * x[part, None].astype(complex) for part in parts)
+    truth = sum(
+        np.exp(1j * (temporal[rows] @ spatial[part].T)) @ each for part, each in zip(parts, sources, strict=True)
+    )
     return float(np.linalg.norm(signal[rows] - truth) / np.linalg.norm(truth))

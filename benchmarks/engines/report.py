@@ -7,24 +7,24 @@ from matplotlib.ticker import NullLocator
 
 from benchmarks.engines.cases import CASES
 
-OPERATIONS = 16
+OPERATIONS = 40
 _PEERS = ("paper-stored", "paper-split", "mri-nufft", "low-rank", "nufft")
-_COLUMNS = ("fast", "exact", "cuda", "blas", "mri-nufft", "low-rank", "nufft")
+_COLUMNS = ("fast", "fourier", "exact", "cuda", "mri-nufft", "low-rank", "nufft")
 _LINES = {
     "low-rank": ("low rank + FINUFFT", "#CC79A7", "^"),
     "mri-nufft": ("MRI-NUFFT", "#E69F00", "v"),
     "blas": ("direct sum at BLAS rate", "#999999", "x"),
     "nufft": ("plain NUFFT, without B0", "#D55E00", "D"),
     "exact": ("nfsense exact", "#56B4E9", "s"),
-    "fast": ("nfsense fast", "#0050A0", "o"),
+    "auto": ("nfsense auto", "#0050A0", "o"),
     "cuda": ("nfsense cuda", "#009E73", "*"),
 }
 _SWEEPS = {"matrix": "Matrix", "acceleration": "Acceleration", "coils": "Coils"}
 _OTHERS = {
-    "one-thread": "one\nthread",
-    "camera-noise": "camera\nnoise",
+    "24-shots": "24\nshots",
     "short-shots": "48 short\nshots",
-    "volume": "volume",
+    "slab": "slab",
+    "brain": "brain",
 }
 
 
@@ -33,19 +33,21 @@ def _ran(results: dict, case: str) -> dict:
 
 
 def table(results: dict) -> str:
-    """Seconds of a normal operation, and how far `fast` is ahead of the best peer, or else of `blas`."""
+    """Seconds of a normal operation, and how far `auto` is ahead of the best peer, or else of `blas`."""
     columns = [name for name in _COLUMNS if any(name in _ran(results, case) for case in results)]
-    rows = [["Case", *columns, "Lead, one operation", f"Lead, set-up and {OPERATIONS}", "Error of fast"]]
+    rows = [["Case", "auto takes", *columns, "Lead, one operation", f"Lead, set-up and {OPERATIONS}", "Error"]]
     rows.append(["---"] * len(rows[0]))
     for case in CASES:
         ran = _ran(results, case.name)
         peers = [ran[name] for name in _PEERS if name in ran] or [ran[name] for name in ran if name == "blas"]
-        if "fast" not in ran or not peers:
+        if "auto" not in ran or not peers:
             continue
-        one = min(peer["normal"] for peer in peers) / ran["fast"]["normal"]
-        whole = min(map(_solve_seconds, peers)) / _solve_seconds(ran["fast"])
+        one = min(peer["normal"] for peer in peers) / ran["auto"]["normal"]
+        whole = min(map(_solve_seconds, peers)) / _solve_seconds(ran["auto"])
         seconds = [f"{ran[name]['normal']:.3g}" if name in ran else "" for name in columns]
-        rows.append([case.name, *seconds, f"{one:.3g}", f"{whole:.3g}", f"{ran['fast']['error']:.0e}"])
+        rows.append(
+            [case.name, ran["auto"]["note"], *seconds, f"{one:.3g}", f"{whole:.3g}", f"{ran['auto']['error']:.0e}"]
+        )
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 

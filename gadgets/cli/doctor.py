@@ -82,7 +82,7 @@ def _gpus(gpus: cuda.Description) -> Iterator[Row]:
             else:
                 yield (
                     f"  {form.form}",
-                    f"ok, error {form.error:.0e}, {1 / form.seconds_per_entry:.1e} entries of P a second",
+                    f"ok, error {form.error:.0e}, {1 / form.seconds_per_entry:.1e} entries a second",
                 )
 
 

@@ -85,11 +85,12 @@ def share(resources: Resources, images: int, volumes: bool, gpus: int) -> tuple[
     """How many of a scan's images one machine solves at once, and what each may take.
 
     Planning and CG's vector work use one core, so images side by side scale better than threads inside one.
+    Each card has an image too, and at least one more is there for the cores.
     """
     fitting = [
         count
         for count in range(1, _MOST_AT_ONCE + 1)
         if resources.threads % count == 0 and (images % count == 0 or images >= _ROUNDS * count)
     ]
-    at_once = max(1 if volumes else max(fitting), min(gpus, images))
+    at_once = max(1 if volumes else max(fitting), min(gpus + bool(gpus), images))
     return at_once, Resources(max(1, resources.threads // at_once), resources.memory_bytes // at_once)

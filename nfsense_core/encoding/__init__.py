@@ -5,7 +5,7 @@ from numbers import Real
 from numpy.typing import ArrayLike
 
 from nfsense_core.encoding import cuda
-from nfsense_core.encoding.choice import cheapest, cheapest_on_cpu, fast_or_exact
+from nfsense_core.encoding.choice import Forecast, cheapest, on_gpu
 from nfsense_core.encoding.exact import ExactOperator
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
@@ -13,7 +13,7 @@ from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
 
-ENGINES = ("auto", "reference", "exact", "fast", "cuda")
+ENGINES = ("auto", "reference", "exact", "fast", "cuda", "fourier")
 DEFAULT_TOLERANCE = 1e-3
 LEAST_TOLERANCE = 1e-5
 
@@ -38,7 +38,7 @@ def encoding_operator(
         positions: (voxels, 3), m from isocentre along the scanner's axes; any set of points.
         b0_hz: (voxels,).
         sensitivities: (voxels, coils).
-        engine: "auto", "reference", "exact", "fast" or "cuda". The operator's `engine` names the one at work.
+        engine: "auto", "reference", "exact", "fast", "fourier" or "cuda". The operator's `engine` names the one used.
         tolerance: the relative L2 error that an approximating engine may make.
         threads: every core by default.
         memory_gb: what the engine may keep in tables; half of the machine's memory by default.
@@ -54,19 +54,24 @@ def plan(problem: Problem, engine: str, tolerance: float, resources: Resources) 
     if engine not in ENGINES:
         raise InputError(f"There is no engine {engine!r}; choose one of {', '.join(ENGINES)}.")
     _check_tolerance(tolerance)
-    if engine == "auto":
-        return cheapest(problem, tolerance, resources)
-    if engine == "fast":
-        return fast_or_exact(problem, tolerance, resources)
     if engine == "cuda":
-        return cuda.cuda_operator(problem, resources)
+        cuda.require()
+    forecast = Forecast(problem, tolerance, resources)
+    if engine == "auto":
+        return cheapest(forecast)
+    if engine == "fast":
+        return forecast.tree_or_exact()
+    if engine == "fourier":
+        return forecast.fourier_or_others()
+    if engine == "cuda" and (operator := on_gpu(forecast)):
+        return operator
     return ReferenceOperator(problem, resources) if engine == "reference" else ExactOperator(problem, resources)
 
 
 def plan_on_cpu(problem: Problem, tolerance: float, resources: Resources) -> EncodingOperator:
     """What `auto` takes without a GPU. For a solver whose GPU has run out of memory."""
     _check_tolerance(tolerance)
-    return cheapest_on_cpu(problem, tolerance, resources)
+    return Forecast(problem, tolerance, resources).operator()
 
 
 def _check_tolerance(tolerance: float) -> None:

@@ -1,12 +1,13 @@
-"""Chooses an engine by predicted time. On the CPU the choice depends on neither timing, threads nor memory."""
+"""Chooses an engine by predicted time. On the CPU the choice depends on neither timing nor threads."""
 
 import logging
 from contextlib import suppress
+from functools import cached_property
 from math import inf
 
-from nfsense_core.encoding import cuda, exact, machine
+from nfsense_core.encoding import cuda, exact, fast, fourier, machine
+from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.exact import ExactOperator
-from nfsense_core.encoding.fast import Sketch, sketch_seconds
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
@@ -15,48 +16,111 @@ log = logging.getLogger(__name__)
 
 _OPERATIONS = 16  # normal operations in a typical solve
 _WORTH_A_GPU_SECONDS = 0.05  # a shorter solve would not repay the GPU's self-check
-_WORTH_A_SKETCH = 4  # times what it costs: building costs as much again, and the tree may not pay at all
+_WORTH_A_SKETCH = 4  # times what it costs: building costs as much again, and it may not pay at all
+
+Sketch = fast.Sketch | fourier.Sketch
 
 
-class _Forecast:
-    """What a solve would take on one core with each of the CPU's engines."""
+class Forecast:
+    """What a solve would take on one core with each of the CPU's engines. A sketch is made only where it may pay."""
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
-        isa = machine.instruction_set()
-        self._problem = problem
-        self._exact, self._fast = _OPERATIONS * exact.predicted_seconds(problem, isa), inf
-        if self._exact > _WORTH_A_SKETCH * sketch_seconds(problem):
-            self._sketch = Sketch(problem, tolerance, isa)
-            self._fast = self._sketch.build_seconds + _OPERATIONS * self._sketch.operation_seconds
-        self.seconds = min(self._exact, self._fast)
-        log.debug("Predicted on one core: exact %.3g s, fast %.3g s", self._exact, self._fast)
+    def __init__(self, problem: Problem, tolerance: float, resources: Resources, isa: str | None = None) -> None:
+        self.problem, self.resources = problem, resources
+        self._tolerance, self._isa = tolerance, isa or machine.instruction_set()
+        self._exact_operation_seconds = exact.predicted_seconds(problem, self._isa)
+        self._sketches: dict[str, Sketch] = {}
 
-    def operator(self, resources: Resources) -> EncodingOperator:
-        tree = self._sketch.build(resources) if self._fast < self._exact else None
-        return tree or ExactOperator(self._problem, resources)
+    @cached_property
+    def seconds(self) -> float:
+        """With the quickest engine."""
+        worth_a_tree = _WORTH_A_SKETCH * fast.sketch_seconds(self.problem)
+        if self._best() > min(worth_a_tree, _WORTH_A_SKETCH * fourier.sketch_seconds(self.problem)):
+            self.fourier_within(min(self._best(), worth_a_tree))
+            if self._best() > worth_a_tree:
+                self._sketches["fast"] = self._tree
+            self.fourier_within(self._best())
+        log.debug(
+            "Predicted on one core: %s", ", ".join(f"{name} {time:.3g} s" for name, time in self._times().items())
+        )
+        return self._best()
+
+    def fourier_within(self, seconds: float) -> fourier.Sketch | None:
+        """The sketch, unless even a hopeful guess at its solve exceeds `seconds`."""
+        if not _OPERATIONS * self._least_fourier_seconds < seconds or not (sketch := self._fourier):
+            return None
+        self._sketches["fourier"] = sketch
+        return sketch
+
+    def operator(self) -> EncodingOperator:
+        """The quickest, or the next if that fails its self-check."""
+        if self.seconds == self._times()["exact"]:
+            return self._exact()
+        if self.seconds == self._times().get("fast"):
+            return self.tree_or_exact()
+        return self.fourier_or_others()
+
+    def fourier_or_others(self) -> EncodingOperator:
+        """Whatever it costs, wherever the voxels and the rank allow."""
+        return (self._fourier and self._fourier.build(self.resources)) or self.tree_or_exact()
+
+    def tree_or_exact(self) -> EncodingOperator:
+        """The tree wherever its operations are cheaper than the direct sum's, whatever planning costs."""
+        pays = self._tree.operation_seconds < self._exact_operation_seconds
+        return (self._tree.build(self.resources) if pays else None) or self._exact()
+
+    def _exact(self) -> EncodingOperator:
+        return ExactOperator(self.problem, self.resources, self._isa)
+
+    def _times(self) -> dict[str, float]:
+        sketched = {
+            name: each.build_seconds + _OPERATIONS * each.operation_seconds for name, each in self._sketches.items()
+        }
+        return {"exact": _OPERATIONS * self._exact_operation_seconds} | sketched
+
+    def _best(self) -> float:
+        return min(self._times().values())
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates.of(self.problem, self._tolerance)
+
+    @cached_property
+    def _tree(self) -> fast.Sketch:
+        return fast.Sketch(self.problem, self._coordinates, self._tolerance, self._isa)
+
+    @cached_property
+    def _least_fourier_seconds(self) -> float:
+        return fourier.least_seconds(self.problem, self._coordinates, self._tolerance)
+
+    @cached_property
+    def _fourier(self) -> fourier.Sketch | None:
+        sketch = fourier.Sketch.of(self.problem, self._coordinates, self._tolerance, self._isa)
+        return sketch if sketch and sketch.table_bytes <= self.resources.memory_bytes else None
 
 
-def cheapest(problem: Problem, tolerance: float, resources: Resources) -> EncodingOperator:
-    forecast = _Forecast(problem, tolerance)
-    on_cpu = forecast.seconds / resources.threads
+def cheapest(forecast: Forecast) -> EncodingOperator:
+    """A card takes the image if, after the work that it already has, it would finish before the image's own cores."""
+    on_cpu = forecast.seconds / forecast.resources.threads
     if on_cpu > _WORTH_A_GPU_SECONDS and cuda.available():
-        on_gpu = _OPERATIONS * cuda.predicted_seconds(problem, resources)
-        log.debug("Predicted: cuda %.3g s, %d cores %.3g s", on_gpu, resources.threads, on_cpu)
-        if on_gpu < on_cpu:
+        with suppress(cuda.DeviceMemoryError):
+            if operator := on_gpu(forecast, on_cpu):
+                return operator
+    return forecast.operator()
+
+
+def on_gpu(forecast: Forecast, within_seconds: float = inf) -> EncodingOperator | None:
+    """The direct sum or the Fourier engine, whichever is quicker there. None only if no card finishes in time."""
+    problem, resources = forecast.problem, forecast.resources
+    direct = _OPERATIONS * cuda.predicted_seconds(problem, resources)
+    log.debug("Predicted: cuda %.3g s by the direct sum, %d cores %.3g s", direct, resources.threads, within_seconds)
+    if _WORTH_A_SKETCH * fourier.sketch_seconds(problem) < direct < inf and (sketch := forecast.fourier_within(inf)):
+        planning = sketch.planning_seconds / resources.threads
+        seconds = planning + _OPERATIONS * cuda.predicted_seconds(problem, resources, sketch)
+        log.debug("Predicted: cuda %.3g s by FFTs", seconds)
+        if seconds < min(direct, within_seconds):
             with suppress(cuda.DeviceMemoryError):
-                return cuda.cuda_operator(problem, resources)
-    return forecast.operator(resources)
-
-
-def cheapest_on_cpu(problem: Problem, tolerance: float, resources: Resources) -> EncodingOperator:
-    return _Forecast(problem, tolerance).operator(resources)
-
-
-def fast_or_exact(
-    problem: Problem, tolerance: float, resources: Resources, instruction_set: str | None = None
-) -> EncodingOperator:
-    """The tree wherever its operations are cheaper than the direct sum's, whatever planning costs."""
-    isa = instruction_set or machine.instruction_set()
-    sketch = Sketch(problem, tolerance, isa)
-    pays = sketch.operation_seconds < exact.predicted_seconds(problem, isa)
-    return (sketch.build(resources) if pays else None) or ExactOperator(problem, resources, isa)
+                if operator := cuda.cuda_operator(problem, resources, sketch, _OPERATIONS, within_seconds - planning):
+                    return operator
+    if direct < within_seconds or within_seconds == inf:
+        return cuda.cuda_operator(problem, resources, None, _OPERATIONS, within_seconds)
+    return None

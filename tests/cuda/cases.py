@@ -53,10 +53,10 @@ def form_errors(name, problem, height=70):
     """Of forward, adjoint and normal, on the first device."""
     cupy, matrix = runtime().cupy, true_phasors(problem)
     images, signal = noise(problem.voxels, problem.coils), noise(problem.times.size, problem.coils)
-    with cupy.cuda.Device(0):
-        form = Layout(name, height).build(problem)
-        return [
-            error(form.forward(cupy.asarray(images)).get(), matrix @ images),
-            error(form.adjoint(cupy.asarray(signal)).get(), matrix.conj().T @ signal),
-            error(form.normal(cupy.asarray(images)).get(), matrix.conj().T @ (matrix @ images)),
-        ]
+    cupy.cuda.Device(0).use()
+    form = Layout(name, height).build(problem)
+    return [
+        error(form.forward(cupy.asarray(images)).get(), matrix @ images),
+        error(form.adjoint(cupy.asarray(signal)).get(), matrix.conj().T @ signal),
+        error(form.normal(cupy.asarray(images)).get(), matrix.conj().T @ (matrix @ images)),
+    ]

@@ -34,6 +34,7 @@ def install(fresh, monkeypatch):
         if not full_check:  # the shim is slow, and the real sizes have tests of their own
             monkeypatch.setattr(selfcheck, "_CHECKED_SHAPE", (9, 11, 2))
             monkeypatch.setattr(selfcheck, "_TIMED_SIDES", (16, 32))
+            monkeypatch.setattr(selfcheck, "_TIMED_GRIDS", (4,))
         return cupy
 
     return install

@@ -62,6 +62,8 @@ static void sine_and_cosine(float angle, float* sine, float* cosine) {
 template <class T>
 constexpr char type_code() {
     if (std::is_same_v<T, const float2*> || std::is_same_v<T, float2*>) return 'P';
+    if (std::is_same_v<T, const int*>) return 'I';
+    if (std::is_same_v<T, const float*>) return 'F';
     if (std::is_same_v<T, long long>) return 'q';
     return std::is_same_v<T, int> ? 'i' : '?';
 }

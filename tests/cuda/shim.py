@@ -45,4 +45,5 @@ def _type_code(argument):
     if not isinstance(argument, np.ndarray):
         return _SCALAR_CODES.get(type(argument), "!")
     pairs = argument.dtype == np.complex64 or (argument.dtype == np.float32 and argument.shape[-1] == 2)
-    return "P" if pairs and argument.flags.c_contiguous else "!"
+    code = "P" if pairs else {"int32": "I", "float32": "F"}.get(argument.dtype.name, "!")
+    return code if argument.flags.c_contiguous else "!"

@@ -6,7 +6,6 @@ devices, counts every byte and can run out of them. Its clock moves by a set cos
 
 import threading
 import weakref
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -14,6 +13,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from tests.cuda import shim
+
+_KINDS = {"fused_forward": "fused", "fused_adjoint": "fused", "write_phasors": "phase"}
 
 
 class OutOfMemoryError(MemoryError):
@@ -37,6 +38,7 @@ class Card:
     transfers: int = 0  # of arrays, in either direction
     log: list = field(default_factory=list)  # (kind of work, blocks or shapes)
     queued_s: float = 0.0
+    refusal: Exception | None = None  # of a card that another process has filled or holds exclusively
 
     @property
     def used(self):
@@ -57,7 +59,7 @@ class Card:
             raise type(fault)(*fault.args)
         result *= fault
         self.log.append((kind, size))
-        self.queued_s += self.seconds[kind]
+        self.queued_s += self.seconds.get(kind, 0.01)
 
     def work(self):
         return {kind for kind, _ in self.log}
@@ -79,10 +81,19 @@ class DeviceArray(NDArrayOperatorsMixin):
         return len(self._values)
 
     def __getitem__(self, index):
-        return self._view(self._values[index])
+        return self._view(self._values[self._index(index)])
 
     def __setitem__(self, index, values):
-        self._cupy.unwrap(self)[index] = self._cupy.unwrap(values)
+        self._cupy.unwrap(self)[self._index(index)] = self._cupy.unwrap(values)
+
+    def _index(self, index):
+        return self._cupy.unwrap(index) if isinstance(index, DeviceArray | np.ndarray) else index
+
+    def fill(self, value):
+        self._cupy.unwrap(self).fill(value)
+
+    def transpose(self, *axes):
+        return self._view(self._values.transpose(*axes))
 
     def reshape(self, *shape):
         return self._view(self._values.reshape(*shape))
@@ -143,12 +154,15 @@ class StandIn:
         self._thread = threading.local()
         runtime = SimpleNamespace(
             getDeviceCount=lambda: len(self.cards),
+            getDevice=lambda: self.cards.index(getattr(self._thread, "card", None) or self.cards[0]),
             getDeviceProperties=self._properties,
             memGetInfo=lambda: (self.card.capacity - self.card.used, self.card.capacity),
             deviceSynchronize=self._synchronize,
         )
         memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
         self.cuda = SimpleNamespace(Device=self._device, runtime=runtime, memory=memory)
+        config = SimpleNamespace(clear_plan_cache=lambda: self.card)
+        self.fft = SimpleNamespace(fftn=self._fft(np.fft.fftn), ifftn=self._fft(np.fft.ifftn), config=config)
 
     @property
     def card(self):
@@ -167,6 +181,8 @@ class StandIn:
         return operand._values
 
     def asarray(self, a):
+        if isinstance(a, DeviceArray):
+            return a
         self.card.transfers += 1
         return DeviceArray(self, np.array(a))
 
@@ -189,7 +205,7 @@ class StandIn:
             values = [self.unwrap(argument) for argument in args]
             shim.launch(code, name, flags, blocks, threads, values)
             written = [value for value in values if value.ndim][-1]
-            self.card.did("fused" if name.startswith("fused") else "phase", blocks, written)
+            self.card.did(_KINDS.get(name, "gridding"), blocks, written)
 
         return call
 
@@ -201,13 +217,21 @@ class StandIn:
             free_all_blocks=lambda: self.card,
         )
 
-    @contextmanager
+    def _fft(self, function):
+        def transform(a, axes, norm):
+            result = DeviceArray(self, function(self.unwrap(a), axes=axes, norm=norm))
+            self.card.did("fft", a.shape, result._values)
+            return result
+
+        return transform
+
     def _device(self, device):
-        before, self._thread.card = getattr(self._thread, "card", None), self.cards[device]
-        try:
-            yield
-        finally:
-            self._thread.card = before
+        def use():
+            if refusal := self.cards[device].refusal:
+                raise type(refusal)(*refusal.args)
+            self._thread.card = self.cards[device]
+
+        return SimpleNamespace(use=use)
 
     def _properties(self, device):
         return {"name": b"Stand-in", "major": 8, "minor": 9, "totalGlobalMem": self.cards[device].capacity}

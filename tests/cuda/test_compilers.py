@@ -8,13 +8,15 @@ from pathlib import Path
 
 import pytest
 
+from nfsense_core.encoding import _native
 from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.library import is_out_of_memory
 from nfsense_core.fields.basis import TERM_COUNTS
-from tests.cuda.standin import StandIn
+from tests.cuda.standin import DeviceArray, StandIn
 
 FOLDER = Path(kernels.__file__).parent
 FILES = {"fused.cu": ["fused_forward", "fused_adjoint"], "phase.cu": ["write_phasors"]}
+FILES["gridding.cu"] = ["place_voxels", "collect_voxels", "interpolate_samples", "spread_samples"]
 
 
 @pytest.fixture
@@ -26,6 +28,9 @@ def test_python_and_the_kernels_agree_on_the_geometry():
     assert {path.name for path in FOLDER.glob("*.cu")} == set(FILES)
     constants = dict(re.findall(r"constexpr int (\w+) = (\d+);", kernels.source("fused.cu")))
     assert constants == {name: str(getattr(kernels, name)) for name in ("THREADS", "TILE", "COILS", "SEGMENT")}
+    constants = dict(re.findall(r"constexpr int (\w+) = (\d+);", kernels.source("gridding.cu")))
+    assert constants == {"THREADS": str(kernels.THREADS), "BATCH": str(kernels.BATCH)}
+    assert kernels.BATCH == _native.BATCH
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
@@ -59,6 +64,9 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks(real_cupy):
     for fake, real in [
         (stand_in.cuda, real_cupy.cuda),
         (stand_in.cuda.runtime, real_cupy.cuda.runtime),
+        (stand_in.cuda.Device(0), real_cupy.cuda.Device),
+        (stand_in.fft, real_cupy.fft),
+        (stand_in.fft.config, real_cupy.fft.config),
         (stand_in.cuda.memory, real_cupy.cuda.memory),
         (stand_in.get_default_memory_pool(), real_cupy.get_default_memory_pool()),
     ]:
@@ -66,6 +74,8 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks(real_cupy):
     for name in ("asarray", "ascontiguousarray", "empty", "zeros"):
         parameters = list(inspect.signature(getattr(stand_in, name)).parameters)
         assert list(inspect.signature(getattr(real_cupy, name)).parameters)[: len(parameters)] == parameters
+    assert {"axes", "norm"} <= set(inspect.signature(real_cupy.fft.ifftn).parameters)
+    assert {name for name in vars(DeviceArray) if name[0] != "_"} <= set(dir(real_cupy.ndarray))
     assert real_cupy.RawKernel("code", "name", kernels.options(5)).options == kernels.options(5)
 
 

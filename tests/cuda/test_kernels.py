@@ -47,8 +47,8 @@ def test_each_form_matches_the_float64_sum(cupy, form, shots, samples, voxels, c
 def test_phasors_are_as_accurate_as_those_of_the_exact_engine(cupy, case):
     problem = replace(random_problem(150, 200, terms=20, **case), sensitivities=np.eye(200, dtype=np.complex64))
     on_cpu = ExactOperator(problem, Resources(1, 2**30)).forward(np.ones(200))[0]  # a coil for each voxel shows P
-    with cupy.cuda.Device(0):
-        found = kernels.phasors(*map(cupy.asarray, split_factors(problem))).get()
+    cupy.cuda.Device(0).use()
+    found = kernels.phasors(*map(cupy.asarray, split_factors(problem))).get()
     assert np.abs(found - true_phasors(problem)).max() < 1e-5
     assert error(found, true_phasors(problem)) <= error(on_cpu, true_phasors(problem))
 
@@ -103,9 +103,9 @@ for shape in (1, 1, 1), (131, 67, 17), (3, 1027, 2):
     assert max(form_errors("fused", random_problem(*shape)) + form_errors("stored", random_problem(*shape))) < 1e-4
 print("clean", flush=True)
 
-with cupy.cuda.Device(0):  # one row too few, to show that the sanitizer is watching
-    factors = cupy.zeros((200, 17, 2), "float32")
-    kernels.fused_sum("fused_forward", factors, factors, cupy.asarray(noise(201, 3)))
+cupy.cuda.Device(0).use()  # one row too few, to show that the sanitizer is watching
+factors = cupy.zeros((200, 17, 2), "float32")
+kernels.fused_sum("fused_forward", factors, factors, cupy.asarray(noise(201, 3)))
 """
 
 

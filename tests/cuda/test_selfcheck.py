@@ -15,6 +15,7 @@ from tests.cuda.cases import error, noise, random_problem, true_normal
 from tests.cuda.standin import Card
 
 PROBLEM = random_problem()
+ALL_FORMS = {*forms.FORMS, "fourier"}
 RESOURCES = Resources(threads=1, memory_bytes=2**30)
 
 
@@ -30,14 +31,14 @@ def test_every_form_passes_on_a_sound_card(cupy):
     assert description.obstacle is description.advice is None
     assert description.cupy_version == cupy.__version__
     for device in description.devices:
-        assert {form.form for form in device.forms if form.error < 3e-6 and not form.failure} == set(forms.FORMS)
+        assert {form.form for form in device.forms if form.error < 3e-6 and not form.failure} == ALL_FORMS
 
 
 def test_the_description_of_a_full_check_is_plain_data(install):
     install(Card(), full_check=True)
     (device,) = json.loads(json.dumps(asdict(cuda.describe())))["devices"]
     assert (device["name"], device["compute_capability"], device["memory_bytes"]) == ("Stand-in", "8.9", 2**30)
-    assert [form["form"] for form in device["forms"] if form["error"] < 3e-6] == ["fused", "stored", "split"]
+    assert [form["form"] for form in device["forms"] if form["error"] < 3e-6] == ["fused", "stored", "split", "fourier"]
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_a_phase_summed_in_plain_float32_fails_the_check(install, monkeypatch):
 
     install(Card())
     monkeypatch.setattr(forms, "split_factors", unsplit)
-    assert all("differs from the reference" in form.failure for form in cuda.describe().devices[0].forms)
+    assert all("differs from the reference" in form.failure for form in cuda.describe().devices[0].forms[:3])
 
 
 def test_a_card_with_no_right_form_is_refused_and_auto_warns_once(install, caplog):

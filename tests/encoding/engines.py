@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from nfsense_core.encoding import cuda
+from nfsense_core.encoding import cuda, fast, fourier
+from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.exact import ExactOperator
-from nfsense_core.encoding.fast import Sketch
 from nfsense_core.encoding.machine import instruction_sets
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
@@ -45,7 +45,16 @@ def for_each_instruction_set(name, build, **options):
 
 def tree_wherever_possible(problem, resources, isa):
     """On problems this small the engine itself would often take the direct sum."""
-    return Sketch(problem, TOLERANCE, isa).build(resources) or ExactOperator(problem, resources, isa)
+    return _built(fast.Sketch, problem, resources, isa)
+
+
+def fourier_wherever_possible(problem, resources):
+    return _built(fourier.Sketch.of, problem, resources, instruction_sets()[0])
+
+
+def _built(sketch_of, problem, resources, isa):
+    sketch = sketch_of(problem, Coordinates.of(problem, TOLERANCE), TOLERANCE, isa)
+    return (sketch and sketch.build(resources)) or ExactOperator(problem, resources, isa)
 
 
 VARIANTS = [
@@ -53,6 +62,7 @@ VARIANTS = [
     Variant("reference-split", ReferenceOperator, memory_bytes=2 * 10**6),
     *for_each_instruction_set("exact", ExactOperator),
     *for_each_instruction_set("fast", tree_wherever_possible, error=TOLERANCE),
+    Variant("fourier", fourier_wherever_possible, error=TOLERANCE),
     Variant("cuda", cuda.cuda_operator, missing="" if cuda.device_count() else "needs an NVIDIA GPU", repeats=False),
 ]
 

@@ -26,8 +26,9 @@ def gpu(monkeypatch):
     def install(seconds, build=ReferenceOperator):
         asked = []
         monkeypatch.setattr(cuda, "available", lambda: asked.append(True) or seconds is not None)
+        monkeypatch.setattr(cuda, "require", lambda: None)
         monkeypatch.setattr(cuda, "predicted_seconds", lambda *_: seconds)
-        monkeypatch.setattr(cuda, "cuda_operator", lambda problem, _: build(problem, Resources(1, 10**6)))
+        monkeypatch.setattr(cuda, "cuda_operator", lambda problem, *_: build(problem, Resources(1, 10**6)))
         return asked
 
     return install

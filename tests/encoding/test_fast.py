@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from nfsense_core import encoding_operator
 from nfsense_core.encoding import LEAST_TOLERANCE, fast, machine
+from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fast import Sketch
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
@@ -23,7 +24,8 @@ WITH_A_TREE = [kind for kind in cases.KINDS if kind not in WITHOUT_A_TREE]
 
 
 def sketch(case, tolerance=1e-3, isa=None):
-    return Sketch(Problem.checked(**case), tolerance, isa or machine.instruction_set())
+    problem = Problem.checked(**case)
+    return Sketch(problem, Coordinates.of(problem, tolerance), tolerance, isa or machine.instruction_set())
 
 
 def tree(case, tolerance=1e-3, isa=None, threads=1, memory_bytes=10**9):
@@ -94,7 +96,7 @@ def test_any_scan_gets_no_tree_or_a_right_one(case, tolerance):
         lambda case: {"times": 0 * case["times"]},
         lambda case: {"times": case["times"].T, "terms": case["terms"].transpose(1, 0, 2)},
         lambda case: {"times": np.tile(case["times"], 2), "terms": np.hstack([case["terms"], -case["terms"]])},
-        lambda case: {"times": case["times"].repeat(3, 1), "terms": case["terms"].repeat(3, 1)},
+        lambda case: {"times": case["times"].repeat(4, 1), "terms": case["terms"].repeat(4, 1)},
     ],
     ids=["one place", "a line", "only B0", "no clock", "a sample a shot", "two shots in one", "repeated samples"],
 )
@@ -114,9 +116,9 @@ def long_readout():
 def test_tables_stay_within_the_budget_and_do_not_change_the_result(isa, caplog):
     case, x = long_readout()
     with caplog.at_level(logging.DEBUG, fast.__name__):
-        results = [tree(case, isa=isa, memory_bytes=budget).normal(x) for budget in (10**9, 1_500_000, 1)]
+        results = [tree(case, isa=isa, memory_bytes=budget).normal(x) for budget in (10**9, 800_000, 1)]
     whole, some, none = (record.args[1] for record in caplog.records)
-    assert whole > 1.5 >= some > none == 0
+    assert whole > 0.8 >= some > none == 0
     assert np.array_equal(results[0], results[1])
     assert np.array_equal(results[0], results[2])
 

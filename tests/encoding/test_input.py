@@ -85,10 +85,10 @@ def test_the_native_module_refuses_arrays_that_do_not_fit():
 
 def test_the_native_tree_refuses_arrays_that_do_not_fit():
     temporal, lowest, accuracy = np.zeros((6, 2)), np.zeros(6, np.uint8), (np.ones(2), 1e-3, 1e-3)
-    root = np.array([0, 3]), np.array([0, 0]), np.zeros((3, 2)), False, accuracy
+    root = np.array([0, 3]), np.array([0, 0]), np.zeros((3, 2)), False, True, accuracy
     tree = _native.Tree("baseline", temporal, [root], lowest, np.array([0, 6]), 1)
     no_mixers = np.zeros(0, np.complex64)
-    passes = _native.Passes(tree, [(np.array([2]), cases.noise(6), no_mixers)])
+    passes = _native.Passes(tree, [(np.array([2]), cases.noise(6), np.array([2]), no_mixers)])
     for call in (
         lambda: _native.Tree("baseline", temporal, [root], lowest, np.array([0, 7]), 1),
         lambda: _native.Tree("baseline", temporal, [root, root], lowest, np.array([0, 6]), 1),
@@ -96,9 +96,9 @@ def test_the_native_tree_refuses_arrays_that_do_not_fit():
         lambda: _native.taps_needed("baseline", temporal, accuracy, np.arange(8)[None]),
         lambda: _native.bisect(temporal, np.ones(3), np.ones(2), 7),
         lambda: _native.Passes(tree, []),
-        lambda: _native.Passes(tree, [(np.array([3]), cases.noise(9), no_mixers)]),
-        lambda: _native.Passes(tree, [(np.array([2]), cases.noise(5), no_mixers)]),
-        lambda: _native.Passes(tree, [(np.array([2, 2]), cases.noise(6), no_mixers)]),
+        lambda: _native.Passes(tree, [(np.array([3]), cases.noise(9), np.array([3]), no_mixers)]),
+        lambda: _native.Passes(tree, [(np.array([2]), cases.noise(5), np.array([2]), no_mixers)]),
+        lambda: _native.Passes(tree, [(np.array([2, 2]), cases.noise(6), np.array([2, 2]), no_mixers)]),
         lambda: passes.forward(cases.noise(3), cases.noise(6, 3), 1),
         lambda: passes.adjoint(cases.noise(5, 2), cases.noise(3), 1),
         lambda: passes.normal(cases.noise(3), cases.noise(4), 1),

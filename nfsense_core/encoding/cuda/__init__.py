@@ -1,11 +1,14 @@
 """The `cuda` engine. Importing it does not import CuPy."""
 
+from contextlib import suppress
+from functools import partial
 from math import inf
 
 from nfsense_core.encoding.cuda.description import Description, describe
 from nfsense_core.encoding.cuda.library import INSTALL, DeviceError, DeviceMemoryError, refusal, runtime
-from nfsense_core.encoding.cuda.operator import CudaOperator
-from nfsense_core.encoding.cuda.pool import devices
+from nfsense_core.encoding.cuda.operator import CudaOperator, DirectOperator, FourierOperator
+from nfsense_core.encoding.cuda.pool import Device, devices
+from nfsense_core.encoding.fourier import Sketch
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
@@ -21,8 +24,6 @@ __all__ = [
     "predicted_seconds",
     "require",
 ]
-
-_LAUNCH_SECONDS = 2e-4  # a guess at what the dozen CuPy calls of a normal operation cost, however small it is
 
 
 def device_count() -> int:
@@ -44,37 +45,54 @@ def require() -> None:
         raise refusal(runtime().obstacle)
 
 
-def cuda_operator(problem: Problem, resources: Resources) -> CudaOperator:
-    """An operator on the least busy GPU that has room for it.
+def cuda_operator(
+    problem: Problem,
+    resources: Resources,
+    sketch: Sketch | None = None,
+    operations: int = 1,
+    within_seconds: float = inf,
+) -> CudaOperator | None:
+    """The direct sum, or else the Fourier engine of `sketch`, on the GPU that would finish first and has room.
+
+    None if that would take too long for so many `operations`, or if the sketch fails its self-check.
 
     Raises:
         InputError: if CuPy is missing, broken or driverless, or if no GPU passes its self-check.
         DeviceMemoryError: if no GPU has room. Any later call on the operator may raise it, or a DeviceError.
     """
-    candidates = devices().usable(problem.terms.shape[-1])
-    while candidates:
-        claim = devices().claim(candidates)
+    seconds, reason = _seconds(problem, resources, sketch, operations), "None has room for it."
+    while seconds:
+        if not (claim := devices().first_to_finish(seconds, within_seconds)):
+            return None
         try:
-            return CudaOperator(problem, resources, claim)
+            if sketch:
+                return sketch.checked(partial(FourierOperator, problem, claim=claim), resources)
+            return DirectOperator(problem, resources, claim)
         except DeviceError as error:
-            candidates.remove(claim.device)
+            del seconds[claim.device]
             reason = str(error)
     raise DeviceMemoryError(f"No GPU can take this problem. {reason}")
 
 
-def predicted_seconds(problem: Problem, resources: Resources | None = None) -> float:
-    """What a normal operation should take on the GPU that would get it; infinite if none can.
+def predicted_seconds(problem: Problem, resources: Resources | None = None, sketch: Sketch | None = None) -> float:
+    """What a normal operation should take on the quickest GPU; infinite if none can do it.
 
     The first call runs the self-check. It raises nothing, and shares its one warning with `available`.
     """
     if not available():
         return inf
     try:
-        device = devices().claim(devices().usable(problem.terms.shape[-1])).device
-        options = device.options(problem, resources or Resources.of())
+        return min(_seconds(problem, resources or Resources.of(), sketch, 1).values(), default=inf)
     except DeviceError:
         return inf
     except InputError as error:
         devices().warn_once(f"Computing on the CPU. {error}")
         return inf
-    return _LAUNCH_SECONDS + options[0][1] if options else inf
+
+
+def _seconds(problem: Problem, resources: Resources, sketch: Sketch | None, operations: int) -> dict[Device, float]:
+    found = {}
+    for device in devices().usable(problem.terms.shape[-1]):
+        with suppress(DeviceError):
+            found[device] = operations * device.seconds(problem, resources, sketch)
+    return {device: seconds for device, seconds in found.items() if seconds < inf}

@@ -15,7 +15,7 @@ class DeviceDescription:
     name: str = "unknown"
     compute_capability: str = "unknown"
     memory_bytes: int = 0
-    forms: tuple[Verdict, ...] = ()  # at third order; the fastest right one first
+    forms: tuple[Verdict, ...] = ()  # at third order; the fastest right one first, and the Fourier engine last
     failure: str | None = None  # why it cannot be used
 
 
@@ -40,7 +40,7 @@ def describe() -> Description:
 def _describe(device: Device) -> DeviceDescription:
     try:
         properties = runtime().cupy.cuda.runtime.getDeviceProperties(device.index)
-        forms = tuple(device.verdicts(HARMONICS))
+        forms = (*device.verdicts(HARMONICS), device.fourier_verdict())
     except Exception as error:
         return DeviceDescription(device.index, failure=one_line(error))
     return DeviceDescription(

@@ -15,9 +15,11 @@ THREADS = 128
 TILE = 64
 COILS = 16
 SEGMENT = 1024
+BATCH = 8  # as in gridding.cu
 
 # 2**29 phasors: a seventh of a second at 1 TFLOP/s. The driver resets a card that holds up its display for 2 s.
 PATCHES_PER_LAUNCH = 4096
+ROWS_PER_LAUNCH = 2**18  # voxels or samples, of a gridding kernel: 3 · 10⁹ atomic additions at most
 
 _HEADER = "phasor.cuh"
 
@@ -54,6 +56,15 @@ def fused_sum(name: str, target_factors: Resident, source_factors: Resident, val
     for first in range(0, patches, PATCHES_PER_LAUNCH):
         kernel((min(PATCHES_PER_LAUNCH, patches - first),), (THREADS,), (*arguments, np.int64(first)))
     return sums
+
+
+def gridding(name: str, shape: tuple[int, int], *arrays: Resident) -> None:
+    """Run a kernel of gridding.cu for all rows of `shape`, which is (voxels or samples, coils)."""
+    rows, coils = shape
+    for first in range(0, rows, ROWS_PER_LAUNCH):
+        end = min(rows, first + ROWS_PER_LAUNCH)
+        arguments = *arrays, np.int64(first), np.int64(end), np.int32(coils)
+        _kernel("gridding.cu", name, 0)((ceil((end - first) * BATCH / THREADS),), (THREADS,), arguments)
 
 
 @cache

@@ -9,8 +9,8 @@ from nfsense_core.error_text import one_line
 from nfsense_core.errors import InputError
 
 INSTALL = (
-    "Install NVIDIA's driver, then nfsense[cuda12] or nfsense[cuda13] for the CUDA that nvidia-smi shows, "
-    "and no other CuPy."
+    "Install NVIDIA's driver, then nfsense[cuda12] or nfsense[cuda13] as nvidia-smi shows, and no other CuPy. "
+    "Below sm_75 (V100), cuda12."
 )
 
 # Allocations outside CuPy's pool fail with a status. The classes go by name, since importing one loads its library.
@@ -18,6 +18,7 @@ _OUT_OF_MEMORY_STATUSES = {
     "CUDARuntimeError": (2,),  # cudaErrorMemoryAllocation
     "CUDADriverError": (2,),  # CUDA_ERROR_OUT_OF_MEMORY
     "CUBLASError": (1, 3),  # NOT_INITIALIZED, as a handle fails on a full card, and ALLOC_FAILED
+    "CuFFTError": (2,),  # CUFFT_ALLOC_FAILED
 }
 
 
@@ -59,7 +60,9 @@ def refusal(obstacle: str | None) -> InputError:
 def is_out_of_memory(error: Exception) -> bool:
     if isinstance(error, DeviceMemoryError | runtime().cupy.cuda.memory.OutOfMemoryError):
         return True
-    return getattr(error, "status", None) in _OUT_OF_MEMORY_STATUSES.get(type(error).__name__, ())
+    return getattr(error, "status", getattr(error, "result", None)) in _OUT_OF_MEMORY_STATUSES.get(
+        type(error).__name__, ()
+    )
 
 
 def is_from_cuda(error: Exception) -> bool:

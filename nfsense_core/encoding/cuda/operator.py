@@ -2,14 +2,19 @@
 
 import logging
 import threading
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from nfsense_core.encoding.cuda.forms import Form, Layout
+from nfsense_core.encoding.cuda.fourier import FourierLayout
 from nfsense_core.encoding.cuda.library import DeviceMemoryError, release_unused_memory, runtime
-from nfsense_core.encoding.cuda.pool import Claim, devices
+from nfsense_core.encoding.cuda.pool import Claim
+from nfsense_core.encoding.fourier.plan import Plan
+from nfsense_core.encoding.fourier.transform import Transform
 from nfsense_core.encoding.operator import EncodingOperator, Resident
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
@@ -22,35 +27,64 @@ class CudaOperator(EncodingOperator):
 
     engine = "cuda"
 
-    def __init__(self, problem: Problem, resources: Resources, claim: Claim) -> None:
+    def __init__(self, problem: Problem, claim: Claim) -> None:
         super().__init__(problem)
         self.device = claim.device
-        self._claim = claim
-        self._resources = resources
+        self._claim = claim  # while it lives, its card counts as that much busier
         self._lock = threading.Lock()
-        self._layouts: list[Layout] = []  # the one in use, then those to fall back on
-        self._form: Form | None = None
-        self._sensitivities = self.upload(problem.sensitivities)
+        self._layouts: list[Any] = []  # the one in use, then those to fall back on
+        self._form: Any = None
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        claim = devices().claim([self.device])  # an operator at work weighs more than one that waits in a cache
         try:
             with self.device.selected():
                 yield
         except DeviceMemoryError:
-            with self._lock:  # P makes room for other slices, and the next solve plans from what is free then
+            with self._lock:  # its tables make room for other slices, and the next solve plans from what is free then
                 self._form, self._layouts = None, []
             raise
-        finally:
-            del claim
 
     def upload(self, array: np.ndarray) -> Resident:
-        return self._with_form(lambda _: runtime().cupy.asarray(array))  # a stored P gives way to data too
+        return self._with_form(lambda _: runtime().cupy.asarray(array))  # stored tables give way to data too
 
     def download(self, array: Resident) -> np.ndarray:
         with self.device.selected():
             return array.get()
+
+    @abstractmethod
+    def _all_layouts(self) -> list[Any]:
+        """The quickest first."""
+
+    @abstractmethod
+    def _build(self, layout: Any) -> Any: ...
+
+    def _with_form(self, work: Callable[[Any], Resident]) -> Resident:
+        """Do `work`, and do it again in the next layout each time that memory runs out."""
+        with self._lock:
+            self._layouts = self._layouts or self._all_layouts()
+            while self._layouts:
+                try:
+                    with self.device.selected():
+                        self._form = self._form or self._build(self._layouts[0])
+                        return work(self._form)
+                except DeviceMemoryError:
+                    log.debug("GPU %d has no room for %s", self.device.index, self._layouts[0])
+                # Only here, past the handler, has the traceback let go of the failed attempt's arrays.
+                self._form = None
+                del self._layouts[0]
+                with self.device.selected():
+                    release_unused_memory()
+        raise DeviceMemoryError(f"GPU {self.device.index} has too little free memory for this problem in any form.")
+
+
+class DirectOperator(CudaOperator):
+    """The sum as it is written."""
+
+    def __init__(self, problem: Problem, resources: Resources, claim: Claim) -> None:
+        super().__init__(problem, claim)
+        self._resources = resources
+        self._sensitivities = self.upload(problem.sensitivities)
 
     def apply_forward(self, x: Resident) -> Resident:
         return self._with_form(lambda form: form.forward(self._spread(x)).reshape(self.problem.data_shape))
@@ -68,27 +102,41 @@ class CudaOperator(EncodingOperator):
 
         return self._with_form(work)
 
+    def _all_layouts(self) -> list[Layout]:
+        return [layout for layout, _ in self.device.options(self.problem, self._resources)]
+
+    def _build(self, layout: Layout) -> Form:
+        return layout.build(self.problem)
+
     def _spread(self, x: Resident) -> Resident:
         return self._sensitivities * x[:, None]
 
     def _combine(self, images: Resident) -> Resident:
         return (self._sensitivities.conj() * images).sum(axis=1)
 
-    def _with_form(self, work: Callable[[Form], Resident]) -> Resident:
-        """Do `work`, and do it again in the next layout each time that memory runs out."""
-        with self._lock:
-            if not self._layouts:
-                self._layouts = [layout for layout, _ in self.device.options(self.problem, self._resources)]
-            while self._layouts:
-                try:
-                    with self.device.selected():
-                        self._form = self._form or self._layouts[0].build(self.problem)
-                        return work(self._form)
-                except DeviceMemoryError:
-                    log.debug("GPU %d has no room for %s", self.device.index, self._layouts[0])
-                # Only here, past the handler, has the traceback let go of the failed attempt's arrays.
-                self._form = None
-                del self._layouts[0]
-                with self.device.selected():
-                    release_unused_memory()
-        raise DeviceMemoryError(f"GPU {self.device.index} has too little free memory for this problem in any form.")
+
+class FourierOperator(CudaOperator):
+    def __init__(self, problem: Problem, plan: Plan, claim: Claim) -> None:
+        super().__init__(problem, claim)
+        self._plan = plan
+
+    def apply_forward(self, x: Resident) -> Resident:
+        return self._with_form(lambda transform: transform.forward(x).reshape(self.problem.data_shape))
+
+    def apply_adjoint(self, y: Resident) -> Resident:
+        return self._with_form(lambda transform: transform.adjoint(y))
+
+    def apply_normal(self, x: Resident) -> Resident:
+        return self._with_form(lambda transform: transform.weighted(x, None)[0])
+
+    def apply_weighted(self, x: Resident, weights: Resident) -> tuple[Resident, Resident]:
+        return self._with_form(lambda transform: transform.weighted(x, weights))
+
+    def compact(self, y: Resident) -> Resident:
+        return self._with_form(lambda transform: transform.compact(y))
+
+    def _all_layouts(self) -> list[FourierLayout]:
+        return [FourierLayout(self._plan, is_resident) for is_resident in (True, False)]
+
+    def _build(self, layout: FourierLayout) -> Transform:
+        return layout.build()

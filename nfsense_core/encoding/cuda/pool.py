@@ -2,10 +2,11 @@
 
 import logging
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
+from math import inf
 from weakref import WeakSet
 
 from nfsense_core.encoding.cuda.forms import Layout, layouts
@@ -16,14 +17,36 @@ from nfsense_core.encoding.cuda.library import (
     is_from_cuda,
     is_out_of_memory,
     refusal,
+    release_unused_memory,
     runtime,
 )
-from nfsense_core.encoding.cuda.selfcheck import Verdict, check_forms
+from nfsense_core.encoding.cuda.selfcheck import Verdict, check_forms, check_fourier
+from nfsense_core.encoding.fourier import Sketch
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.error_text import one_line
 from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
+
+_LAUNCH_SECONDS = 2e-4  # a guess at what a dozen CuPy calls cost, however small they are
+_thread = threading.local()
+
+
+@contextmanager
+def _current(index: int) -> Iterator[None]:
+    """CuPy's own `with` would end by selecting device 0 in a new thread, which fails if that is full or exclusive."""
+    cuda, outer = runtime().cupy.cuda, getattr(_thread, "device", None)
+    is_callers = outer is None and threading.current_thread() is threading.main_thread()
+    before = cuda.runtime.getDevice() if is_callers else outer
+    cuda.Device(index).use()
+    _thread.device = index
+    try:
+        yield
+    finally:
+        _thread.device = outer
+        if before not in (None, index):
+            with suppress(Exception):
+                cuda.Device(before).use()
 
 
 @dataclass(eq=False)
@@ -31,6 +54,7 @@ class Device:
     index: int
     claims: WeakSet["Claim"] = field(default_factory=WeakSet)
     _verdicts: dict[int, list[Verdict]] = field(default_factory=dict)  # by the number of field terms
+    _fourier: Verdict | None = None
     _breakdown: str | None = None  # after such an error a CUDA context refuses all work
     _checking: threading.Lock = field(default_factory=threading.Lock)
 
@@ -42,7 +66,7 @@ class Device:
     def selected(self) -> Iterator[None]:
         """Make this the calling thread's device. Every lack of memory on it gets one name, and every fault another."""
         try:
-            with runtime().cupy.cuda.Device(self.index):
+            with _current(self.index):
                 yield
         except DeviceError:
             raise
@@ -62,8 +86,23 @@ class Device:
             return [Verdict("any", failure=self._breakdown)]
         with self._checking:
             if terms not in self._verdicts:
-                self._verdicts[terms] = self._check(terms)
+                self._verdicts[terms] = self._check(lambda: check_forms(terms))
             return self._verdicts[terms]
+
+    def fourier_verdict(self) -> Verdict:
+        """Like `verdicts`, for the Fourier engine."""
+        if self._breakdown:
+            return Verdict("fourier", failure=self._breakdown)
+        with self._checking:
+            self._fourier = self._fourier or self._check(lambda: [check_fourier()])[0]
+            return self._fourier
+
+    def seconds(self, problem: Problem, resources: Resources, sketch: Sketch | None) -> float:
+        """What a normal operation should take, by the direct sum or else by `sketch`; infinite if it cannot run."""
+        if sketch:
+            return self.fourier_verdict().seconds_per_entry * sketch.entries + _LAUNCH_SECONDS * sketch.batches
+        options = self.options(problem, resources)
+        return _LAUNCH_SECONDS + options[0][1] if options else inf
 
     def options(self, problem: Problem, resources: Resources) -> list[tuple[Layout, float]]:
         """The right layouts in the order to try them, with the seconds that a normal operation should take."""
@@ -74,10 +113,11 @@ class Device:
             (layout, verdict.seconds(problem)) for verdict in right for layout in layouts(verdict.form, problem, budget)
         ]
 
-    def _check(self, terms: int) -> list[Verdict]:
+    def _check(self, check: Callable[[], list[Verdict]]) -> list[Verdict]:
         try:
             with self.selected():
-                verdicts = check_forms(terms)
+                verdicts = check()
+                release_unused_memory()
         except DeviceMemoryError:
             raise
         except Exception as error:  # a card that another process holds exclusively, say
@@ -94,6 +134,7 @@ class Claim:
     """One unit of load on a device, for as long as something refers to it."""
 
     device: Device
+    seconds: float  # that its work should take
 
 
 class Devices:
@@ -126,11 +167,14 @@ class Devices:
             raise DeviceMemoryError("No GPU has enough free memory for its self-check.")
         raise refusal(obstacle)
 
-    def claim(self, candidates: list[Device]) -> Claim:
-        """Add a unit of load to the least busy of `candidates`."""
+    def first_to_finish(self, seconds: Mapping[Device, float], within_seconds: float) -> Claim | None:
+        """Add work of so many `seconds` on each device to the one that would finish it first, if that is in time."""
         with self._lock:
-            claim = Claim(min(candidates, key=lambda device: len(device.claims)))
-            claim.device.claims.add(claim)
+            ends = {device: own + sum(claim.seconds for claim in device.claims) for device, own in seconds.items()}
+            device = min(ends, key=lambda device: (round(ends[device], 6), len(device.claims)))
+            if ends[device] > within_seconds:
+                return None
+            device.claims.add(claim := Claim(device, seconds[device]))
         return claim
 
     def warn_once(self, obstacle: str) -> None:

@@ -1,14 +1,20 @@
-"""Each form against the reference engine, and against the clock, on the current device."""
+"""Each form against the CPU, and against the clock, on the current device."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import ceil, inf
+from functools import partial
+from math import ceil, inf, prod
 from time import perf_counter
 
 import numpy as np
 
 from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.forms import FORMS, Layout, layouts
-from nfsense_core.encoding.cuda.library import free_bytes, is_out_of_memory, release_unused_memory, runtime
+from nfsense_core.encoding.cuda.fourier import FourierLayout
+from nfsense_core.encoding.cuda.library import free_bytes, is_out_of_memory, runtime
+from nfsense_core.encoding.fourier.operator import CpuSteps
+from nfsense_core.encoding.fourier.plan import Plan, entries
+from nfsense_core.encoding.fourier.transform import Transform
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.error_text import one_line
@@ -22,6 +28,7 @@ _CHECKED_SHAPE = kernels.THREADS + 3, kernels.SEGMENT + 7, kernels.COILS + 1
 _CHECKED_HEIGHT = kernels.TILE + 6
 # A fast card needs a large problem to show its speed, and a slow one should not be given it.
 _TIMED_SIDES = (192, 768, 3072, 12288)
+_CHECKED_GRID, _TIMED_GRIDS = (4, 6, 10), (16, 40, 100)
 _LONG_ENOUGH_S = 5e-3
 _TIMED_RUNS = 2
 
@@ -30,7 +37,7 @@ _TIMED_RUNS = 2
 class Verdict:
     form: str
     error: float | None = None  # relative L2, the worst of forward, adjoint and normal
-    seconds_per_entry: float = inf  # of P, in a normal operation with 16 coils
+    seconds_per_entry: float = inf  # in a normal operation: of P with 16 coils, or of a Fourier plan
     failure: str | None = None
     out_of_memory: bool = False
 
@@ -41,21 +48,29 @@ class Verdict:
 
 def check_forms(terms: int) -> list[Verdict]:
     """Check the binaries for this many field terms. The fastest right form comes first."""
-    verdicts = sorted((_verdict(form, terms) for form in FORMS), key=_rank)
-    release_unused_memory()
-    return verdicts
+    verdicts = [
+        _verdict(form, partial(_error, form, terms), partial(_seconds, form, terms), _TIMED_SIDES) for form in FORMS
+    ]
+    return sorted(verdicts, key=_rank)
+
+
+def check_fourier() -> Verdict:
+    return _verdict("fourier", _fourier_error, _fourier_seconds, _TIMED_GRIDS)
 
 
 def _rank(verdict: Verdict) -> tuple[bool, float]:
     return verdict.failure is not None, verdict.seconds_per_entry
 
 
-def _verdict(form: str, terms: int) -> Verdict:
+Timing = Callable[[int], tuple[float, float]]  # for a size: a normal operation's seconds, and its entries
+
+
+def _verdict(form: str, error_of: Callable[[], float], timing: Timing, sizes: tuple[int, ...]) -> Verdict:
     try:
-        error = _error(form, terms)
+        error = error_of()
         if not error <= ERROR_LIMIT:
             return Verdict(form, error, failure=f"it differs from the reference by {error:.1e}")
-        return Verdict(form, error, _seconds_per_entry(form, terms))
+        return Verdict(form, error, _seconds_per_entry(timing, sizes))
     except Exception as failure:  # a missing library, a compiler that does not know the card, and so on
         return Verdict(form, failure=one_line(failure), out_of_memory=is_out_of_memory(failure))
 
@@ -73,40 +88,90 @@ def _error(name: str, terms: int) -> float:
     adjoint = form.adjoint(cupy.asarray(signal[0])).get()
     normal = form.normal(cupy.asarray(images)).get()
     with np.errstate(all="ignore"):  # a faulty card may return anything
-        pairs = [(forward, signal[0]), *(((back * images.conj()).sum(axis=1), combined) for back in (adjoint, normal))]
-        return float(np.max([np.linalg.norm(found - right) / np.linalg.norm(right) for found, right in pairs]))
+        return _worst(
+            (forward, signal[0]), *(((back * images.conj()).sum(axis=1), combined) for back in (adjoint, normal))
+        )
 
 
-def _seconds_per_entry(form: str, terms: int) -> float:
+def _fourier_error() -> float:
+    cupy, plan = runtime().cupy, _made_up_plan(_CHECKED_GRID)
+    on_cpu, on_card = Transform(plan, CpuSteps(plan, "baseline", 1)), FourierLayout(plan, True).build()
+    image = plan.sensitivities[0, :, 0].copy()
+    signal = on_cpu.forward(image)
+    forward, adjoint = on_card.forward(cupy.asarray(image)).get(), on_card.adjoint(cupy.asarray(signal)).get()
+    with np.errstate(all="ignore"):
+        return _worst((forward, signal), (adjoint, on_cpu.adjoint(signal)))
+
+
+def _worst(*pairs: tuple[np.ndarray, np.ndarray]) -> float:
+    return float(np.max([np.linalg.norm(found - right) / np.linalg.norm(right) for found, right in pairs]))
+
+
+def _seconds_per_entry(timing: Timing, sizes: tuple[int, ...]) -> float:
     """From the largest problem that was needed and that fits."""
     seconds_per_entry = inf
-    for side in _TIMED_SIDES:
+    for size in sizes:
         try:
-            seconds = _seconds(form, _made_up_problem(side, side, kernels.COILS, terms))
+            seconds, count = timing(size)
         except Exception as error:
             if is_out_of_memory(error) and seconds_per_entry < inf:
                 break
             raise
         if seconds < inf:  # not the least: a small P lies in the cache, which flatters the forms that write it
-            seconds_per_entry = seconds / side**2
+            seconds_per_entry = seconds / count
         if seconds >= _LONG_ENOUGH_S:
             break
     return seconds_per_entry
 
 
-def _seconds(name: str, problem: Problem) -> float:
-    """The best time of a normal operation; infinite if the form has no room."""
-    cupy = runtime().cupy
-    fitting = layouts(name, problem, free_bytes() // 2)
-    if not fitting:
-        return inf
-    form, images = fitting[0].build(problem), cupy.asarray(problem.sensitivities)
+def _seconds(name: str, terms: int, side: int) -> tuple[float, float]:
+    """Infinite if the form has no room."""
+    problem = _made_up_problem(side, side, kernels.COILS, terms)
+    if not (fitting := layouts(name, problem, free_bytes() // 2)):
+        return inf, side**2
+    form, images = fitting[0].build(problem), runtime().cupy.asarray(problem.sensitivities)
+    return _best_seconds(lambda: form.normal(images)), side**2
+
+
+def _fourier_seconds(side: int) -> tuple[float, float]:
+    plan = _made_up_plan((side,) * 3)
+    transform, image = FourierLayout(plan, True).build(), runtime().cupy.asarray(plan.sensitivities[0, :, 0].copy())
+    count = sum(plan.batches) * entries(side**3, len(plan.firsts), plan.widths)
+    return _best_seconds(lambda: transform.weighted(image, None)), count
+
+
+def _best_seconds(work: Callable[[], object]) -> float:
     stamps = []
     for _ in range(1 + _TIMED_RUNS):  # the first run allocates
-        form.normal(images)
-        cupy.cuda.runtime.deviceSynchronize()
+        work()
+        runtime().cupy.cuda.runtime.deviceSynchronize()
         stamps.append(perf_counter())
     return float(np.diff(stamps).min())
+
+
+def _made_up_plan(shape: tuple[int, ...]) -> Plan:
+    """Random numbers throughout, with two groups of four coils."""
+    random, rows, widths = np.random.default_rng(0), prod(shape) // 4, (2, 3, 4)
+
+    def noise(*sizes: int) -> np.ndarray:
+        return random.standard_normal((*sizes, 2), np.float32).view(np.complex64)[..., 0]
+
+    points, firsts = np.sort(random.integers(prod(shape), size=(2, rows), dtype=np.int32))
+    return Plan(
+        shape=shape,
+        widths=widths,
+        occupied=(slice(None),) * 3,
+        voxel_order=random.permutation(rows),
+        sample_order=random.permutation(rows),
+        points=points,
+        firsts=np.column_stack(np.unravel_index(firsts, shape)).astype(np.int32),
+        weights=random.random((rows, sum(widths)), np.float32),
+        coils=noise(8, 7),
+        sensitivities=noise(2, rows, 4),
+        spatial=noise(2, rows, 2),
+        temporal=noise(2, rows, 2),
+        batches=(2, 1),
+    )
 
 
 def _made_up_problem(samples: int, voxels: int, coils: int, terms: int) -> Problem:

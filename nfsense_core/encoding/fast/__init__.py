@@ -4,9 +4,9 @@ import logging
 from math import inf
 
 from nfsense_core.encoding import _native, machine
+from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fast.check import largest_error
 from nfsense_core.encoding.fast.coil_rank import typical_count
-from nfsense_core.encoding.fast.coordinates import Coordinates
 from nfsense_core.encoding.fast.layout import Layout, cheapest_layout
 from nfsense_core.encoding.fast.operator import FastOperator
 from nfsense_core.encoding.fast.tiles import Boxes, Tiling
@@ -16,7 +16,7 @@ from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
 
-_LEVEL_SHARES = (0.35, 0.15, 0.06)  # of the tolerance, for each level: at first, and after a failed check
+_LEVEL_SHARES = (0.45, 0.2, 0.06)  # of the tolerance, for each level: at first, and after a failed check
 _PASS_MARK = 0.8  # of the tolerance; the check sees only a sample
 _COIL_SHARE = 0.55  # of the tolerance; with the pass mark, in quadrature, it stays below it
 _MOST_TABLE_BYTES = 2 * 10**9  # a table saves at most a fifth of a pass, so larger ones are not worth their memory
@@ -30,9 +30,8 @@ def sketch_seconds(problem: Problem) -> float:
 class Sketch:
     """A tree whose levels are chosen, and whose cost is therefore known, but which is not built yet."""
 
-    def __init__(self, problem: Problem, tolerance: float, instruction_set: str) -> None:
+    def __init__(self, problem: Problem, coordinates: Coordinates, tolerance: float, instruction_set: str) -> None:
         self._problem, self._tolerance, self._isa = problem, tolerance, instruction_set
-        coordinates = Coordinates.of(problem, tolerance)
         self._boxes = Boxes(coordinates)
         self._coil_error = _COIL_SHARE * tolerance
         self.layout = self._layout(coordinates, _LEVEL_SHARES[0])

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nfsense_core.encoding import _native
-from nfsense_core.encoding.fast.coordinates import Coordinates
+from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fast.nodes import Rate, find_rate
 from nfsense_core.encoding.fast.tiles import Boxes, Tiling
 
 # Work counts multiply-adds of a real number and a coil's complex one.
-VOXEL_WORK = 2.5  # a phasor takes 2, and has to be fetched
+VOXEL_WORK = 2.2  # a phasor takes 1.5, and has to be fetched
 SHIFT_WORK = 5.0  # the same for a child, whose signal has to be fetched too
 _ROW_WORK = 3.0  # a row of a parent's signal passes through the outer caches
 _TAP_WORK = 1.25  # stencils come out a little longer than in trials
-_TABLE_COILS = 3.0  # fetching tables and stencils takes as long as this many more coils would
+_TABLE_COILS = 1.0  # fetching tables and stencils takes as long as this many more coils would
 _MOST_NODES = 0.6  # of the samples; a denser level saves nothing
 
 

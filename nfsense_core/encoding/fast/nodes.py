@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nfsense_core.encoding import _native
-from nfsense_core.encoding.fast.coordinates import Coordinates
+from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fast.tiles import Tiling
 
 _CRAWL = 0.8  # of the mean speed: where the phase moves slowly it still bends
 _TRIAL_STENCILS = 10
+_FEWEST_TAPS = 7
 _FIRST_GUESS = 6.0  # nodes a turn
 _GOLDEN = (5**0.5 - 1) / 2  # spreads trials so that they cannot fall in step with shots or lines
 
@@ -79,7 +80,7 @@ def find_rate(coordinates: Coordinates, tiling: Tiling, error: float, guess: flo
     """The lowest density at which stencils of a moderate length reach `error`."""
     pace = Pace(coordinates, tiling.extent)
     accuracy = Accuracy(tiling.extent, error, error / 1.5)
-    good_taps = 4 - 3 * np.log10(error)
+    good_taps = _FEWEST_TAPS - 3 * np.log10(error)
     shares = (np.arange(_TRIAL_STENCILS) + np.arange(1, _TRIAL_STENCILS + 1) * _GOLDEN % 1) / _TRIAL_STENCILS
     outputs, candidates = _native.STENCIL_OUTPUTS, _native.CANDIDATES
     beside = np.concatenate([np.arange(outputs) - (outputs - 1) / 2, np.arange(candidates) - candidates // 2 + 1])

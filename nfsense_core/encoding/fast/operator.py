@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nfsense_core.encoding.fast.coordinates import Coordinates
+from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fast.tree import Tree
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.phase import phasors

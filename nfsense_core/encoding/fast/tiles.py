@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfsense_core.encoding import _native
-from nfsense_core.encoding.fast.coordinates import Coordinates
+from nfsense_core.encoding.coordinates import Coordinates
 
 LEAST_VOXELS = 7  # fewer cost less summed directly one level up than interpolated
 _BOUNDED_COLUMNS = 4  # the grid's axes and B0
-_TYPICAL = 0.85  # the share of boxes that a bound lets pass; the others are cut further
+_TYPICAL = 0.9  # the share of boxes that a bound lets pass; the others are cut further
 _CHEAP = 0.15  # of a tile's radius: a column that adds no more than this is not worth a cut
 
 

@@ -13,8 +13,8 @@ from nfsense_core.encoding.phase import phasors
 
 _SEGMENT_NODES = 64  # of the leaves. Shorter segments suit the cache, but each end costs a few nodes.
 _FLOAT32_TURNS = 1e5  # times the tolerance: a phase of this size is rounded by a fiftieth of it
+_PACKED_TOLERANCE = 3e-4
 _FULL_SHARES = 5  # more levels than this must each err less
-_OF_CHILDREN = 0.5
 
 
 class Level(NamedTuple):
@@ -22,6 +22,7 @@ class Level(NamedTuple):
     child_starts: np.ndarray  # (tiles + 1,)
     offsets: np.ndarray  # (own voxels + children, columns), from the centre of their tile
     wide: bool  # whether the phases need float64
+    packed: bool  # whether 16 bits will do for the voxels' table
     accuracy: Accuracy
 
 
@@ -33,6 +34,7 @@ class Tree:
         self._places, self._tilings, self._levels = _levels(layout, tolerance)
         self.voxels = layout.order[np.concatenate(self._places)]
         segments = max(1, int(rates[0].nodes / _SEGMENT_NODES))
+        segments = max(min(segments, 16), round(segments / 2))
         cuts = segment_cuts(rates[0].pace, 2 ** int(np.log2(segments)) if segments < 16 else segments)
         self._native = _native.Tree(isa, coordinates.temporal, self._levels, lowest_levels(rates, cuts), cuts, threads)
         self._layout, self._threads, self._lanes = layout, threads, _native.lanes(isa)
@@ -54,9 +56,10 @@ class Tree:
         return Passes(_native.Passes(self._native, levels), root, self._layout.coordinates.samples, self._threads)
 
     def _unmixed(self, ordered: np.ndarray) -> list[LevelCoils]:
+        counts = [np.full(len(tiling.starts), ordered.shape[1]) for tiling in self._tilings]
         return [
-            LevelCoils(np.full(len(tiling.starts), ordered.shape[1]), ordered[places].ravel(), ordered[0, :0])
-            for tiling, places in zip(self._tilings, self._places, strict=True)
+            LevelCoils(each, ordered[places].ravel(), each, ordered[0, :0])
+            for each, places in zip(counts, self._places, strict=True)
         ]
 
     def _tiers(self) -> list[Tier]:
@@ -69,7 +72,7 @@ class Tree:
             merging = np.diff(level.child_starts) * (_native.STENCIL_OUTPUTS * taps + SHIFT_WORK * nodes)
             work = VOXEL_WORK * nodes * voxels + merging
             # The children gain too, or at least have less to mix.
-            saved, below = work + _OF_CHILDREN * np.diff(np.r_[0, np.cumsum(below)][level.child_starts]), work
+            saved, below = work + np.diff(np.r_[0, np.cumsum(below)][level.child_starts]), work
             is_root = tiling is self._tilings[-1]
             tiers.append(
                 Tier(tiling, np.arange(len(children)).repeat(children), own, voxels, nodes * (not is_root), saved)
@@ -124,6 +127,6 @@ def _levels(layout: Layout, tolerance: float) -> tuple[list[np.ndarray], list[Ti
         parents = np.arange(len(tiling.starts)).repeat(np.diff(child_starts))
         offsets -= tiling.centres.take(np.append(tile[inside], parents), 0)
         wide = tiling.extent @ reach > _FLOAT32_TURNS * tolerance
-        levels.append(Level(voxel_starts, child_starts, offsets, bool(wide), accuracy))
+        levels.append(Level(voxel_starts, child_starts, offsets, bool(wide), tolerance >= _PACKED_TOLERANCE, accuracy))
         places, child_places, child_centres = places[~inside], tiling.starts, tiling.centres
     return voxels, tilings, levels

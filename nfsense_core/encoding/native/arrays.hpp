@@ -3,7 +3,7 @@
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
-#include <nanobind/stl/optional.h>
+#include <nanobind/stl/array.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
@@ -20,6 +20,9 @@ using Complex = std::complex<float>;
 
 template <class Scalar, int Dimensions>
 using Array = nb::ndarray<Scalar, nb::ndim<Dimensions>, nb::c_contig, nb::device::cpu>;
+
+inline const float* floats_of(const Complex* values) { return reinterpret_cast<const float*>(values); }
+inline float* floats_of(Complex* values) { return reinterpret_cast<float*>(values); }
 
 inline void require(bool holds) {
     if (!holds) throw std::invalid_argument("The arrays' shapes do not fit each other");

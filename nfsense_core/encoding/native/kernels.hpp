@@ -30,7 +30,7 @@ struct DirectSum {
 
 // The tile tree's signals are rows of floats, in which the coils' real and imaginary parts alternate. A row fills whole
 // vectors, or else it is narrow: a power of two that is less than one.
-constexpr int kMostVoxels = 24;   // in one call
+constexpr int kMostVoxels = 48;   // in one call
 constexpr int kMostChildren = 4;  // in one call
 constexpr int kStencilOutputs = 4;
 
@@ -51,6 +51,7 @@ struct Phases {
 // Voxels that are summed directly at every node of their tile.
 struct Voxels {
     Index count, nodes, floats;
+    bool packed;
     const float* table;
     const float* upcoming;  // the table that the next call will read
     const float* weights;   // (count, floats)
@@ -90,6 +91,26 @@ struct Mixing {
     const float* matrix;  // (inputs, outputs)
 };
 
+// A point of the Fourier engine's grid holds this many transforms: each of a few factors for each of a few coils.
+constexpr int kBatch = 8;
+constexpr int kWidestKernel = 9;
+
+struct GridVoxels {
+    Index first, end, coils;
+    const std::int32_t* points;  // (voxels,)
+    const float* sensitivities;  // (voxels, coils, 2)
+    const float* factors;        // (voxels, kBatch / coils, 2)
+};
+
+struct GridSamples {
+    Index first, end, coils;
+    Index first_tap, end_tap;  // along the first axis
+    Index shape[3], widths[3];
+    const std::int32_t* firsts;  // (samples, 3)
+    const float* weights;        // (samples, all widths)
+    const float* factors;        // (samples, kBatch / coils, 2)
+};
+
 constexpr int kCandidates = 32;
 
 // The nodes that a stencil chooses its taps from. A point is a sample's temporal factors times a tile's half-widths.
@@ -124,12 +145,20 @@ struct Kernels {
 
     void (*narrow_table)(const Phases<float>& phases, float* table);
     void (*wide_table)(const Phases<double>& phases, float* table);
+    // To half its size, with an error of 1e-5. Fetching the voxels' tables would otherwise take longer than using them.
+    void (*pack_table)(const float* table, Index floats, float* packed);
     // Each pair is a step of the forward pass and its transpose. Images are (voxels, 2), and are added to.
     void (*sum_voxels)(const Voxels& voxels, const float* image, Signal tile, bool add);
     void (*spread_to_voxels)(const Voxels& voxels, Signal tile, float* image);
     void (*merge_children)(const Children& children, Signal parent, bool add);
     void (*spread_to_children)(const Children& children, Signal parent);
-    void (*mix)(const Mixing& mixing, Signal in, Signal out);
+    void (*mix)(const Mixing& mixing, Signal in, Signal out, bool add);
+
+    // Each adds to its last argument. Signals are (samples, coils, 2).
+    void (*place_voxels)(const GridVoxels& voxels, const float* image, float* grid);
+    void (*collect_voxels)(const GridVoxels& voxels, const float* grid, float* image);
+    void (*interpolate_samples)(const GridSamples& samples, const float* grid, float* signal);
+    void (*spread_samples)(const GridSamples& samples, const float* signal, float* grid);
 
     void (*covariances)(const Window& window, const double* point, double* out);
     void (*regress)(const Window& window, const Request& request, Fit& fit);

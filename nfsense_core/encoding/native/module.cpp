@@ -1,6 +1,7 @@
 // The Python module. It checks shapes, so that no call can reach outside an array, and releases the GIL.
 #include "arrays.hpp"
 #include "direct_sum.hpp"
+#include "gridding.hpp"
 #include "tree/bindings.hpp"
 
 namespace nfsense {
@@ -37,4 +38,5 @@ NB_MODULE(_native, module) {
     module.def("direct_sum", sum_directly, "instruction_set"_a, "outputs"_a, "inputs"_a, "values"_a,
                "out"_a.noconvert(), "threads"_a);
     bind_tree(module);
+    bind_gridding(module);
 }

@@ -56,5 +56,22 @@ void fill_table(const Phases<Real>& given, float* table) {
     fill_items<32 / sizeof(Real)>(phases, 0, table);
 }
 
+constexpr float kPackedOne = 32766, kPackedUnit = 0x1p-16f / kPackedOne;
+
+// A cosine and a sine of 16 bits each share a word. Read as a whole, the word is the cosine.
+NFSENSE_INLINE Phasor unpacked(Floats word) {
+    return {__builtin_convertvector((Ints)word, Floats), __builtin_convertvector((Ints)((Bits)word << 16), Floats)};
+}
+
+// It may work in place.
+void pack_table(const float* table, Index floats, float* packed) {
+    constexpr float kRounder = 0x1.8p23f;  // adding it leaves the nearest whole number in the lowest bits
+    for (Index at = 0; at < floats; at += 2 * kLanes) {
+        const Bits sin = (Bits)(load(table + at + kLanes) * kPackedOne + kRounder) & 0xffff;
+        const Floats cos = load(table + at) * kPackedOne - __builtin_convertvector((Ints)sin, Floats) * 0x1p-16f;
+        store(packed + at / 2, (Floats)((Bits)(cos + kRounder) << 16 | sin));
+    }
+}
+
 }  // namespace
 }  // namespace nfsense

@@ -130,5 +130,13 @@ NFSENSE_INLINE Floats folded(Floats value) {
     return value;
 }
 
+// Adds the sums of their lanes to a complex number.
+NFSENSE_INLINE void add_lanes(Floats real, Floats imaginary, float* number) {
+    const Floats crossed = shuffle<Alternating>(imaginary, real);
+    const Floats sum = folded<2>(shuffle<Alternating>(real, imaginary) + shuffle<Swapped<1>>(crossed, crossed));
+    number[0] += sum[0];
+    number[1] += sum[1];
+}
+
 }  // namespace
 }  // namespace nfsense

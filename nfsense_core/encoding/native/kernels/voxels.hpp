@@ -1,197 +1,172 @@
-// Between voxels and their tile's signal.
-//
-// A phasor times z is cos · z + sin · iz. So with two rows for each voxel, both directions are real matrix products.
+// Between voxels and their tile's signal. Nodes lie across the lanes, so one coil fills them as well as many do.
+// A complex product takes three real ones here: of the real parts, of the imaginary parts, and of their sums.
 #pragma once
 
-#include "vector.hpp"
+#include "table.hpp"
 
 namespace nfsense {
 namespace {
 
-// How many of a row's vectors are summed at once, and beside them how many nodes or rows of the table.
-constexpr int vectors_at_once(int width) { return kManyRegisters || width < 4 ? width : 2; }
-constexpr int lines_at_once(int width) {
-    if (kManyRegisters) return width == 1 ? 16 : width < 4 ? 8 : 4;
-    return width == 1 ? kLanes : 4;
+constexpr int kMostCoils = 4;
+
+// Within each four lanes: `Run` of `a`, then of `b`, from their lower or upper half.
+template <int Run, int Half>
+struct Zipped {
+    static constexpr int at(int lane) {
+        return lane / 4 * 4 + 2 * Half + (Run == 1 ? lane % 4 / 2 : lane % 2) + lane / Run % 2 * kLanes;
+    }
+};
+
+// Each four lanes of the four vectors, as a matrix.
+NFSENSE_INLINE void transpose_fours(Floats* v) {
+    const Floats a = shuffle<Zipped<1, 0>>(v[0], v[1]), b = shuffle<Zipped<1, 1>>(v[0], v[1]);
+    const Floats c = shuffle<Zipped<1, 0>>(v[2], v[3]), d = shuffle<Zipped<1, 1>>(v[2], v[3]);
+    v[0] = shuffle<Zipped<2, 0>>(a, c), v[1] = shuffle<Zipped<2, 1>>(a, c);
+    v[2] = shuffle<Zipped<2, 0>>(b, d), v[3] = shuffle<Zipped<2, 1>>(b, d);
 }
 
-template <int Width>
-void sum_voxels_of_width(const Voxels voxels, const float* image, const Signal tile, bool add) {
-    constexpr int kVectors = vectors_at_once(Width), kNodes = lines_at_once(Width);
-    Floats sources[2 * kMostVoxels][Width];
-    for (Index voxel = 0; voxel < voxels.count; ++voxel) {
-        NFSENSE_UNROLL for (int v = 0; v < Width; ++v) {
-            const float* weights = voxels.weights + voxel * voxels.floats + v * kLanes;
-            __builtin_prefetch(weights + voxels.count * voxels.floats, 0, 2);
-            const Floats source = load(weights) * image[2 * voxel] + times_i(load(weights)) * image[2 * voxel + 1];
-            sources[2 * voxel][v] = source;
-            sources[2 * voxel + 1][v] = times_i(source);
+// `Planes` floats of the rows of one block of nodes, with the nodes across the lanes.
+template <int Planes>
+struct Block {
+    static constexpr int kSlot = Planes < 4 ? Planes : 4;
+    using Slot = Slots<kSlot>;
+    Floats planes[Planes < 4 ? 4 : Planes];
+
+    NFSENSE_INLINE void write(Signal rows, Index count, bool add) {
+        NFSENSE_UNROLL for (int f = 0; f < Planes; f += 4) transpose_fours(planes + f);
+        NFSENSE_UNROLL for (int n = 0; n < kLanes; ++n, rows.rows += rows.stride) {
+            if (n == count) break;
+            NFSENSE_UNROLL for (int f = 0; f < Planes; f += 4) {
+                const auto part = Slot::load(of_node(n, f));
+                Slot::store(rows.rows + f, add ? Slot::load(rows.rows + f) + part : part);
+            }
         }
     }
-    const Index rows = 2 * voxels.count;
-    for (Index node = 0; node < voxels.nodes; node += kNodes)
-        for (int first = 0; first < Width; first += kVectors) {
-            const float* table = voxels.table + node / kLanes * rows * kLanes + node % kLanes;
-            const float* upcoming = voxels.upcoming + node * rows;
-            Floats sums[kNodes][kVectors] = {};
-            for (Index row = 0; row < rows; row += 2, table += 2 * kLanes, upcoming += 2 * kNodes) {
-                NFSENSE_UNROLL for (int at = 0; at < 2 * kNodes; at += 16) __builtin_prefetch(upcoming + at, 0, 2);
-                NFSENSE_UNROLL for (int part = 0; part < 2; ++part) NFSENSE_UNROLL for (int n = 0; n < kNodes; ++n)
-                    NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) sums[n][v] +=
-                    sources[row + part][first + v] * table[part * kLanes + n];
-            }
-            float* out = tile.rows + node * tile.stride + first * kLanes;
-            NFSENSE_UNROLL for (int n = 0; n < kNodes; ++n) {
-                if (node + n >= voxels.nodes) break;
-                NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) {
-                    float* at = out + n * tile.stride + v * kLanes;
-                    store(at, add ? load(at) + sums[n][v] : sums[n][v]);
-                }
-            }
+
+    NFSENSE_INLINE void read(Signal rows, Index count) {
+        if (count < kLanes || Planes < 4) *this = {};
+        NFSENSE_UNROLL for (int n = 0; n < kLanes; ++n, rows.rows += rows.stride) {
+            if (n == count) break;
+            NFSENSE_UNROLL for (int f = 0; f < Planes; f += 4) Slot::store(of_node(n, f), Slot::load(rows.rows + f));
         }
-}
-
-NFSENSE_INLINE void add_lanes(Floats real, Floats imaginary, float* voxel) {
-    const Floats crossed = shuffle<Alternating>(imaginary, real);
-    const Floats sum = folded<2>(shuffle<Alternating>(real, imaginary) + shuffle<Swapped<1>>(crossed, crossed));
-    voxel[0] += sum[0];
-    voxel[1] += sum[1];
-}
-
-// image += Σ conj(weights) · (by_cos − i · by_sin) over the coils
-template <int Vectors>
-NFSENSE_INLINE void combine_coils(const Floats (&by_cos)[Vectors], const Floats (&by_sin)[Vectors],
-                                  const float* weights, float* image) {
-    Floats real{}, imaginary{};
-    NFSENSE_UNROLL for (int v = 0; v < Vectors; ++v) {
-        const Floats z = by_cos[v] - times_i(by_sin[v]), weight = load(weights + v * kLanes);
-        real += z * weight;
-        imaginary += z * times_i(weight);
     }
-    add_lanes(real, imaginary, image);
-}
 
-// The voxels from `voxel` on, `Count` at a time and then ever fewer.
-template <int Width, int Count>
-NFSENSE_INLINE void spread_from(Index voxel, const Voxels& voxels, const Signal& tile, float* image) {
-    constexpr int kVectors = vectors_at_once(Width), kRows = 2 * Count;
-    for (; voxel + Count <= voxels.count; voxel += Count)
-        for (int first = 0; first < Width; first += kVectors) {
-            const float* weights = voxels.weights + voxel * voxels.floats + first * kLanes;
-            NFSENSE_UNROLL for (int i = 0; i < Count; ++i) NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v)
-                __builtin_prefetch(weights + i * voxels.floats + v * kLanes);
-            const float* signal = tile.rows + first * kLanes;
-            const float* upcoming = voxels.upcoming + 2 * voxel * ((voxels.nodes + kLanes - 1) / kLanes * kLanes);
-            Floats sums[kRows][kVectors] = {};
-            for (Index node = 0; node < voxels.nodes; node += kLanes) {
-                const float* table = voxels.table + 2 * (node * voxels.count + voxel * kLanes);
-                const float* end = table + least(kLanes, voxels.nodes - node);
-                for (; table < end; ++table, signal += tile.stride, upcoming += kRows) {
-                    __builtin_prefetch(upcoming, 0, 2);
-                    NFSENSE_UNROLL for (int row = 0; row < kRows; ++row)
-                        NFSENSE_UNROLL for (int v = 0; v < kVectors; ++v) sums[row][v] +=
-                        load(signal + v * kLanes) * table[row * kLanes];
-                }
-            }
-            NFSENSE_UNROLL for (int i = 0; i < Count; ++i)
-                combine_coils(sums[2 * i], sums[2 * i + 1], weights + i * voxels.floats, image + 2 * (voxel + i));
+    NFSENSE_INLINE float* of_node(int n, int f) { return reinterpret_cast<float*>(planes + f + n % 4) + n / 4 * 4; }
+};
+
+// One voxel's entries at one block of nodes, in units of `kUnit`.
+template <bool Packed>
+struct Entries {
+    static constexpr int kFloats = Packed ? kLanes : 2 * kLanes;
+    static constexpr float kUnit = Packed ? kPackedUnit : 1;
+
+    // Each call also asks for as much of the next table, in the order in which that lies.
+    static NFSENSE_INLINE Phasor at(Voxels& voxels, Index block, Index voxel) {
+        const Index place = (block * voxels.count + voxel) * kFloats;
+        __builtin_prefetch(voxels.upcoming, 0, 2);
+        voxels.upcoming += kFloats;
+        if constexpr (Packed) return unpacked(load(voxels.table + place));
+        return {load(voxels.table + place), load(voxels.table + place + kLanes)};
+    }
+};
+
+template <int Coils, class Table>
+void sum_voxels_of_coils(Voxels voxels, const float* image, const Signal tile, bool add) {
+    constexpr int kBlocks = (kManyRegisters && Coils > 1 ? 8 : 4) / Coils;  // enough sums to hide their latency
+    using Row = Slots < 2 * Coils<kLanes ? 2 * Coils : kLanes>;
+    float sources[kMostVoxels][2][2 * Coils];  // and the sum of each pair
+    for (Index voxel = 0; voxel < voxels.count; ++voxel)
+        for (int f = 0; f < 2 * Coils; f += kLanes) {
+            const auto weights = Row::load(voxels.weights + voxel * voxels.floats + f) * Table::kUnit;
+            const auto source = weights * image[2 * voxel] + Row::times_i(weights) * image[2 * voxel + 1];
+            Row::store(sources[voxel][0] + f, source);
+            Row::store(sources[voxel][1] + f, source - Row::times_i(source));
         }
-    if constexpr (Count > 1) spread_from<Width, Count / 2>(voxel, voxels, tile, image);
-}
-
-template <int Width>
-void spread_to_voxels_of_width(const Voxels voxels, const Signal tile, float* image) {
-    spread_from<Width, lines_at_once(Width) / 2>(0, voxels, tile, image);
-}
-
-// Narrow rows have the nodes across the lanes instead, and are turned on the way in and out.
-template <int Coils>
-void sum_voxels_of_coils(const Voxels voxels, const float* image, const Signal tile, bool add) {
-    constexpr int kBlocks = 4 / Coils;  // of nodes
-    float sources[kMostVoxels][Coils][2];
-    for (Index voxel = 0; voxel < voxels.count; ++voxel) NFSENSE_UNROLL for (int c = 0; c < Coils; ++c) {
-            const float *weight = voxels.weights + 2 * (voxel * Coils + c), *x = image + 2 * voxel;
-            sources[voxel][c][0] = weight[0] * x[0] - weight[1] * x[1];
-            sources[voxel][c][1] = weight[0] * x[1] + weight[1] * x[0];
-        }
-    const Index last = (voxels.nodes - 1) / kLanes, block_floats = 2 * voxels.count * kLanes;
+    const Index last = (voxels.nodes - 1) / kLanes;
     for (Index block = 0; block <= last; block += kBlocks) {
-        Floats sums[kBlocks][2 * Coils] = {};
+        Floats sums[kBlocks][Coils][3] = {};
         for (Index voxel = 0; voxel < voxels.count; ++voxel) NFSENSE_UNROLL for (int b = 0; b < kBlocks; ++b) {
-                const Index at = least(block + b, last) * block_floats + 2 * voxel * kLanes;
-                __builtin_prefetch(voxels.upcoming + at, 0, 2);
-                const Floats cos = load(voxels.table + at), sin = load(voxels.table + at + kLanes);
+                const Phasor z = Table::at(voxels, least(block + b, last), voxel);
                 NFSENSE_UNROLL for (int c = 0; c < Coils; ++c) {
-                    const float real = sources[voxel][c][0], imaginary = sources[voxel][c][1];
-                    sums[b][2 * c] = sums[b][2 * c] + cos * real - sin * imaginary;
-                    sums[b][2 * c + 1] = sums[b][2 * c + 1] + sin * real + cos * imaginary;
+                    sums[b][c][0] += z.cos * sources[voxel][0][2 * c];
+                    sums[b][c][1] += z.sin * sources[voxel][0][2 * c + 1];
+                    sums[b][c][2] += (z.cos + z.sin) * sources[voxel][1][2 * c];
                 }
             }
-        alignas(Floats) float planes[2 * Coils][kBlocks * kLanes];
-        NFSENSE_UNROLL for (int b = 0; b < kBlocks; ++b) NFSENSE_UNROLL for (int f = 0; f < 2 * Coils; ++f)
-            store(planes[f] + b * kLanes, sums[b][f]);
-        float* out = tile.rows + block * kLanes * tile.stride;
-        for (Index n = 0; n < least(kBlocks * kLanes, voxels.nodes - block * kLanes); ++n, out += tile.stride)
-            NFSENSE_UNROLL for (int f = 0; f < 2 * Coils; ++f) out[f] = add ? out[f] + planes[f][n] : planes[f][n];
-    }
-}
-
-template <int Coils>
-void spread_to_voxels_of_coils(const Voxels voxels, const Signal tile, float* image) {
-    constexpr Index kNodes = 256;  // at once
-    alignas(Floats) float planes[2 * Coils][kNodes];
-    for (Index first = 0; first < voxels.nodes; first += kNodes) {
-        const Index count = least(kNodes, voxels.nodes - first);
-        NFSENSE_UNROLL for (int f = 0; f < 2 * Coils; ++f) store(planes[f] + (count - 1) / kLanes * kLanes, Floats{});
-        for (Index n = 0; n < count; ++n)
-            NFSENSE_UNROLL for (int f = 0; f < 2 * Coils; ++f) planes[f][n] = tile.rows[(first + n) * tile.stride + f];
-        for (Index voxel = 0; voxel < voxels.count; ++voxel) {
-            Floats sums[Coils][2] = {};
-            for (Index n = 0; n < count; n += kLanes) {
-                const Index at = 2 * ((first + n) * voxels.count + voxel * kLanes);
-                __builtin_prefetch(voxels.upcoming + at, 0, 2);
-                const Floats cos = load(voxels.table + at), sin = load(voxels.table + at + kLanes);
-                NFSENSE_UNROLL for (int c = 0; c < Coils; ++c) {
-                    const Floats real = load(planes[2 * c] + n), imaginary = load(planes[2 * c + 1] + n);
-                    sums[c][0] += cos * real + sin * imaginary;
-                    sums[c][1] += cos * imaginary - sin * real;
-                }
-            }
-            Floats real{}, imaginary{};
+        NFSENSE_UNROLL for (int b = 0; b < kBlocks; ++b) {
+            const Index node = (block + b) * kLanes;
+            if (block + b > last) break;
+            Block<2 * Coils> done = {};
             NFSENSE_UNROLL for (int c = 0; c < Coils; ++c) {
-                const float* weight = voxels.weights + 2 * (voxel * Coils + c);
-                real += sums[c][0] * weight[0] + sums[c][1] * weight[1];
-                imaginary += sums[c][1] * weight[0] - sums[c][0] * weight[1];
+                done.planes[2 * c] = sums[b][c][0] - sums[b][c][1];
+                done.planes[2 * c + 1] = sums[b][c][2] - sums[b][c][0] - sums[b][c][1];
             }
-            add_lanes(real, imaginary, image + 2 * voxel);
+            done.write({tile.rows + node * tile.stride, tile.stride}, voxels.nodes - node, add);
         }
     }
 }
 
-NFSENSE_INLINE Voxels from_float(Voxels voxels, Index first) {
-    voxels.weights += first;
-    return voxels;
+template <int Coils, class Table>
+void spread_to_voxels_of_coils(Voxels voxels, const Signal tile, float* image) {
+    constexpr Index kBlocks = 256 / kLanes;  // at once
+    struct {
+        Block<2 * Coils> parts;
+        Floats sums[Coils];
+    } blocks[kBlocks];
+    for (Index first = 0; first * kLanes < voxels.nodes; first += kBlocks) {
+        const Index count = least(kBlocks, (voxels.nodes - 1) / kLanes + 1 - first);
+        for (Index b = 0, node = first * kLanes; b < count; ++b, node += kLanes)
+            blocks[b].parts.read({tile.rows + node * tile.stride, tile.stride}, voxels.nodes - node);
+        for (Index b = 0; b < count; ++b) {
+            Floats* planes = blocks[b].parts.planes;
+            NFSENSE_UNROLL for (int f = 0; f < 2 * Coils; f += 4) transpose_fours(planes + f);
+            NFSENSE_UNROLL for (int f = 0; f < 2 * Coils; ++f) planes[f] *= Table::kUnit;
+            NFSENSE_UNROLL for (int c = 0; c < Coils; ++c) blocks[b].sums[c] = planes[2 * c] + planes[2 * c + 1];
+        }
+        for (Index voxel = 0; voxel < voxels.count; ++voxel) {
+            Floats sums[Coils][3] = {};
+            for (Index b = 0; b < count; ++b) {
+                const Phasor z = Table::at(voxels, first + b, voxel);
+                NFSENSE_UNROLL for (int c = 0; c < Coils; ++c) {
+                    sums[c][0] += z.cos * blocks[b].parts.planes[2 * c];
+                    sums[c][1] += z.sin * blocks[b].parts.planes[2 * c + 1];
+                    sums[c][2] += (z.cos - z.sin) * blocks[b].sums[c];
+                }
+            }
+            Floats real[2] = {}, imaginary[2] = {};
+            const float* weights = voxels.weights + voxel * voxels.floats;
+            NFSENSE_UNROLL for (int c = 0; c < Coils; ++c) {
+                const Floats by_real = sums[c][0] + sums[c][1], by_imaginary = sums[c][2] - sums[c][0] + sums[c][1];
+                real[0] += by_real * weights[2 * c], real[1] += by_imaginary * weights[2 * c + 1];
+                imaginary[0] += by_imaginary * weights[2 * c], imaginary[1] += by_real * weights[2 * c + 1];
+            }
+            add_lanes(real[0] + real[1], imaginary[0] - imaginary[1], image + 2 * voxel);
+        }
+    }
+}
+
+// Calls work(Constant<coils>, Entries, voxels, tile) for each run of the coils.
+template <class Work>
+NFSENSE_INLINE void for_coils(Voxels voxels, Signal tile, Work work) {
+    auto with_table = [&](auto coils) {
+        voxels.packed ? work(coils, Entries<true>{}, voxels, tile) : work(coils, Entries<false>{}, voxels, tile);
+        voxels.weights += 2 * coils.value, tile.rows += 2 * coils.value;
+    };
+    for (Index coils = voxels.floats / 2; coils >= kMostCoils; coils -= kCoilsAtOnce)
+        with_table(Constant<kMostCoils>{});
+    if (voxels.floats & 4) with_table(Constant<2>{});
+    if (voxels.floats & 2) with_table(Constant<1>{});
 }
 
 void sum_voxels(const Voxels& voxels, const float* image, Signal tile, bool add) {
-    for_runs<4>(voxels.floats, [&](auto size, Index first) {
-        if constexpr (size.value < kLanes) {
-            sum_voxels_of_coils<size.value / 2>(voxels, image, tile, add);
-        } else {
-            sum_voxels_of_width<size.value / kLanes>(from_float(voxels, first), image, {tile.rows + first, tile.stride},
-                                                     add);
-        }
+    for_coils(voxels, tile, [&](auto coils, auto table, const Voxels& some, Signal rows) {
+        sum_voxels_of_coils<coils.value, decltype(table)>(some, image, rows, add);
     });
 }
 
 void spread_to_voxels(const Voxels& voxels, Signal tile, float* image) {
-    for_runs<4>(voxels.floats, [&](auto size, Index first) {
-        if constexpr (size.value < kLanes) {
-            spread_to_voxels_of_coils<size.value / 2>(voxels, tile, image);
-        } else {
-            spread_to_voxels_of_width<size.value / kLanes>(from_float(voxels, first), {tile.rows + first, tile.stride},
-                                                           image);
-        }
+    for_coils(voxels, tile, [&](auto coils, auto table, const Voxels& some, Signal rows) {
+        spread_to_voxels_of_coils<coils.value, decltype(table)>(some, rows, image);
     });
 }
 

@@ -11,7 +11,7 @@ namespace {
 using Doubles = Array<const double, 2>;
 using Indices = Array<const std::int64_t, 1>;
 using AccuracyArrays = std::tuple<Array<const double, 1>, double, double>;
-using LevelArrays = std::tuple<Indices, Indices, Doubles, bool, AccuracyArrays>;
+using LevelArrays = std::tuple<Indices, Indices, Doubles, bool, bool, AccuracyArrays>;
 
 Matrix matrix_of(const Doubles& array) {
     require(array.size() > 0 && array.shape(0) < std::size_t(std::numeric_limits<std::int32_t>::max()));
@@ -33,11 +33,12 @@ Accuracy accuracy_of(const AccuracyArrays& arrays, Index terms) {
 std::vector<Level> levels_of(const std::vector<LevelArrays>& arrays, Index terms) {
     std::vector<Level> levels;
     Index voxels = 0;
-    for (const auto& [voxel_starts, child_starts, offsets, wide, accuracy] : arrays) {
-        Level level{starts_of(voxel_starts), starts_of(child_starts), voxels, wide, {}, accuracy_of(accuracy, terms)};
+    for (const auto& [voxel_starts, child_starts, offsets, wide, packed, accuracy] : arrays) {
+        Level level{starts_of(voxel_starts),     starts_of(child_starts), voxels, wide, packed, {},
+                    accuracy_of(accuracy, terms)};
         require(level.voxel_starts.size() == level.child_starts.size());
         require(level.child_starts.back() == (levels.empty() ? 0 : levels.back().tiles()));
-        require(Index(offsets.shape(0)) == level.items() && Index(offsets.shape(1)) == terms);
+        require(Index(offsets.shape(0)) == level.voxels() + level.children() && Index(offsets.shape(1)) == terms);
         for (Index tile = 0; tile < level.tiles(); ++tile)
             require(level.voxel_starts[tile] < level.voxel_starts[tile + 1] ||
                     level.child_starts[tile] < level.child_starts[tile + 1]);
@@ -100,8 +101,9 @@ void make_tree(Tree* tree, const std::string& instruction_set, Doubles temporal,
                     threads);
 }
 
-// A level's `counts` (tiles,) of coils, and then the weights and the matrices of its tiles, one after the other.
-using CoilArrays = std::tuple<Indices, Array<const Complex, 1>, Array<const Complex, 1>>;
+// A level's `counts` (tiles,) of coils, its tiles' weights, how many coils they share with their parents, and their
+// matrices.
+using CoilArrays = std::tuple<Indices, Array<const Complex, 1>, Indices, Array<const Complex, 1>>;
 
 // Coils that have been checked against their tree, with the memory that they point into.
 struct BoundCoils {
@@ -122,9 +124,9 @@ struct BoundCoils {
 
   private:
     void bind_level(Index l) {
-        const auto& [counts, weights, mixers] = arrays[l];
+        const auto& [counts, weights, shared, mixers] = arrays[l];
         const Level& level = tree.levels[l];
-        require(Index(counts.size()) == level.tiles());
+        require(Index(counts.size()) == level.tiles() && shared.size() == counts.size());
         float* real = matrices.emplace_back(8 * mixers.size()).data();
         std::size_t weight = 0, mixer = 0;
         for (Index tile = 0, parent = 0; tile < level.tiles(); ++tile) {
@@ -135,16 +137,14 @@ struct BoundCoils {
                 while (tree.levels[l + 1].child_starts[parent + 1] <= tile) ++parent;
                 above = coils[l + 1][parent].floats / 2;
             }
-            TileCoils found{2 * own, reinterpret_cast<const float*>(weights.data() + weight), nullptr, nullptr};
+            const Index others = above - shared(tile);
+            require(own <= above && (shared(tile) == own || shared(tile) == 0));
+            coils[l].push_back(
+                {2 * own, 2 * shared(tile), floats_of(weights.data() + weight), real, real + 4 * own * others});
             weight += own * (level.voxel_starts[tile + 1] - level.voxel_starts[tile]);
-            require(own <= above && weight <= weights.size());
-            if (own < above) {
-                require(mixer + own * above <= mixers.size());
-                found.to_parent = real, found.back = real + 4 * own * above;
-                write_real(mixers.data() + mixer, own, above, real, real + 4 * own * above);
-                mixer += own * above, real += 8 * own * above;
-            }
-            coils[l].push_back(found);
+            require(weight <= weights.size() && mixer + own * others <= mixers.size());
+            write_real(mixers.data() + mixer, own, others, real, real + 4 * own * others);
+            mixer += own * others, real += 8 * own * others;
         }
     }
 
@@ -158,9 +158,6 @@ struct BoundCoils {
             }
     }
 };
-
-const float* floats_of(const Complex* values) { return reinterpret_cast<const float*>(values); }
-float* floats_of(Complex* values) { return reinterpret_cast<float*>(values); }
 
 template <class Signal>
 void require_fit(const BoundCoils& bound, Index voxels, const Signal& signal) {

@@ -48,9 +48,10 @@ class Walk {
             if (!reaches(l, tile, 1) || !reaches(l - 1, first, count)) return;
             for (Index child = 0; child < count; ++child) {
                 const TileCoils& coils = coils_[l - 1][first + child];
-                const Signal place = among_siblings(l - 1, floats, count, child), own = own_signal(l - 1, coils);
-                gather(l - 1, first + child, image, coils.to_parent ? own : place);
-                if (coils.to_parent) kernels_.mix({nodes(l - 1), coils.floats, floats, coils.to_parent}, own, place);
+                const Signal place = among_siblings(l - 1, floats, count, child), own = own_signal(l - 1, coils, place);
+                gather(l - 1, first + child, image, own);
+                const Mixing mixing{nodes(l - 1), coils.floats, floats - coils.shared, coils.to_parent};
+                kernels_.mix(mixing, own, {place.rows + coils.shared, place.stride}, false);
             }
             kernels_.merge_children(children(l, floats, first, count), out, written);
             written = true;
@@ -72,9 +73,10 @@ class Walk {
             kernels_.spread_to_children(children(l, floats, first, count), in);
             for (Index child = 0; child < count; ++child) {
                 const TileCoils& coils = coils_[l - 1][first + child];
-                const Signal place = among_siblings(l - 1, floats, count, child), own = own_signal(l - 1, coils);
-                if (coils.back) kernels_.mix({nodes(l - 1), floats, coils.floats, coils.back}, place, own);
-                spread(l - 1, first + child, coils.back ? own : place, image);
+                const Signal place = among_siblings(l - 1, floats, count, child), own = own_signal(l - 1, coils, place);
+                const Mixing mixing{nodes(l - 1), floats - coils.shared, coils.floats, coils.back};
+                kernels_.mix(mixing, {place.rows + coils.shared, place.stride}, own, coils.shared > 0);
+                spread(l - 1, first + child, own, image);
             }
         });
         level.for_voxels(tile, [&](Index first, Index count) {
@@ -93,15 +95,16 @@ class Walk {
 
     Voxels voxels(Index l, Index tile, Index first, Index count) {
         const Nodes& nodes = segment_->levels[l];
-        const float* table = tree_.table(*segment_, l, first, count, table_.data());
-        const float* upcoming = nodes.table ? table + 2 * count * nodes.padded : table;
+        const Level& level = tree_.levels[l];
+        const float* table = tree_.voxel_table(nodes, level, first, count, table_.data());
+        const float* upcoming = nodes.voxel_table ? table + level.voxel_floats() * count * nodes.padded : table;
         const TileCoils& coils = coils_[l][tile];
-        const float* weights = coils.weights + (first - tree_.levels[l].voxel_starts[tile]) * coils.floats;
-        return {count, nodes.count, coils.floats, table, upcoming, weights};
+        const float* weights = coils.weights + (first - level.voxel_starts[tile]) * coils.floats;
+        return {count, nodes.count, coils.floats, level.packed, table, upcoming, weights};
     }
 
     Children children(Index l, Index floats, Index first, Index count) {
-        const float* table = tree_.table(*segment_, l, tree_.levels[l].voxels() + first, count, table_.data());
+        const float* table = tree_.child_table(segment_->levels[l], tree_.levels[l], first, count, table_.data());
         return {count, floats, segment_->levels[l].from_below.view(), table, among_siblings(l - 1, floats, count, 0)};
     }
 
@@ -120,7 +123,9 @@ class Walk {
         return {siblings_[l].data() + child * floats, stride(count, floats)};
     }
 
-    Signal own_signal(Index l, const TileCoils& coils) const { return {own_[l].data(), coils.floats}; }
+    Signal own_signal(Index l, const TileCoils& coils, Signal place) const {
+        return coils.shared ? place : Signal{own_[l].data(), coils.floats};
+    }
 
     const Tree& tree_;
     const Kernels& kernels_;

@@ -63,16 +63,24 @@ void Tree::fill_table(const Nodes& nodes, const Level& level, Index first, Index
     }
 }
 
-const float* Tree::table(const Segment& segment, Index level, Index first, Index count, float* scratch) const {
-    const Nodes& nodes = segment.levels[level];
-    if (nodes.table) return nodes.table + 2 * first * nodes.padded;
-    fill_table(nodes, levels[level], first, count, scratch);
+const float* Tree::voxel_table(const Nodes& nodes, const Level& level, Index first, Index count, float* scratch) const {
+    if (nodes.voxel_table) return nodes.voxel_table + level.voxel_floats() * first * nodes.padded;
+    fill_table(nodes, level, first, count, scratch);
+    if (level.packed)
+        kernels.pack_table(scratch, 2 * count * nodes.padded, scratch);  // so that storing changes no result
+    return scratch;
+}
+
+const float* Tree::child_table(const Nodes& nodes, const Level& level, Index first, Index count, float* scratch) const {
+    if (nodes.child_table) return nodes.child_table + 2 * first * nodes.padded;
+    fill_table(nodes, level, level.voxels() + first, count, scratch);
     return scratch;
 }
 
 Index Tree::table_floats(const Segment& segment) const {
     Index floats = 0;
-    for (std::size_t l = 0; l < levels.size(); ++l) floats += 2 * levels[l].items() * segment.levels[l].padded;
+    for (std::size_t l = 0; l < levels.size(); ++l)
+        floats += (levels[l].voxel_floats() * levels[l].voxels() + 2 * levels[l].children()) * segment.levels[l].padded;
     return floats;
 }
 
@@ -90,15 +98,22 @@ Index Tree::store_tables(Index most_bytes, Index threads) {
         for (std::size_t l = 0; l < levels.size(); ++l) {
             const Level& level = levels[l];
             Nodes& nodes = segment.levels[l];
-            auto fill = [&](Index first, Index count) {
-                fill_table(nodes, level, first, count, table + 2 * first * nodes.padded);
-            };
+            const Buffer scratch(level.packed ? 2 * std::min<Index>(level.voxels(), kMostVoxels) * nodes.padded : 0);
+            const Index each_voxel = level.voxel_floats() * nodes.padded;
+            nodes.voxel_table = table;
+            nodes.child_table = table + level.voxels() * each_voxel;
             for (Index tile = 0; tile < level.tiles(); ++tile) {
-                level.for_voxels(tile, fill);
-                level.for_children(tile, [&](Index first, Index count) { fill(level.voxels() + first, count); });
+                level.for_voxels(tile, [&](Index first, Index count) {
+                    float* place = nodes.voxel_table + first * each_voxel;
+                    fill_table(nodes, level, first, count, level.packed ? scratch.data() : place);
+                    if (level.packed) kernels.pack_table(scratch.data(), 2 * count * nodes.padded, place);
+                });
+                level.for_children(tile, [&](Index first, Index count) {
+                    fill_table(nodes, level, level.voxels() + first, count,
+                               nodes.child_table + 2 * first * nodes.padded);
+                });
             }
-            nodes.table = table;
-            table += 2 * level.items() * nodes.padded;
+            table = nodes.child_table + 2 * level.children() * nodes.padded;
         }
     });
     return bytes;

@@ -19,13 +19,14 @@ struct Reals {
 struct Level {
     std::vector<std::int64_t> voxel_starts, child_starts;  // (tiles + 1,)
     Index first_voxel;                                     // voxels are numbered level by level
-    bool wide;
+    bool wide, packed;  // whether the phases need float64, and whether the voxels' table may have 16 bits
     Reals offsets;      // (voxels + children, terms): from the centre of the tile
     Accuracy accuracy;  // of the interpolation to the next level
 
     Index tiles() const { return voxel_starts.size() - 1; }
     Index voxels() const { return voxel_starts.back(); }
-    Index items() const { return voxels() + child_starts.back(); }
+    Index children() const { return child_starts.back(); }
+    Index voxel_floats() const { return packed ? 1 : 2; }  // of an entry in the stored table
 
     // Calls work(first, count) for each run of the tile's voxels, or children, that a kernel takes at once.
     template <class Work>
@@ -43,9 +44,9 @@ struct Level {
 // The samples at which one level computes its signals, in one segment.
 struct Nodes {
     Index count, padded;
-    Reals temporal;          // (terms, padded)
-    Stencils from_below;     // none on level 0
-    float* table = nullptr;  // of all items, if it is stored
+    Reals temporal;                                        // (terms, padded)
+    Stencils from_below;                                   // none on level 0
+    float *voxel_table = nullptr, *child_table = nullptr;  // if they are stored
 };
 
 // A run of samples that goes through the tree by itself, so that its signals stay in the cache.
@@ -55,12 +56,11 @@ struct Segment {
     Buffer tables;
 };
 
-// The coils of one tile. If it has fewer than its parent, they are virtual ones, and a matrix leads from one to the
-// other.
+// The coils of one tile. They may be its parent's first ones, and a matrix leads to the parent's others.
 struct TileCoils {
-    Index floats;                   // of a row
+    Index floats, shared;           // of a row, and of those in the parent's row: all or none
     const float* weights;           // (own voxels, floats)
-    const float *to_parent, *back;  // (floats, the parent's floats) and its transpose, or null
+    const float *to_parent, *back;  // (floats, the parent's other floats) and its transpose
 };
 
 using Coils = std::vector<std::vector<TileCoils>>;  // by level and tile
@@ -83,8 +83,9 @@ class Tree {
     void weighted(const Coils& coils, const float* image, const float* weights, float* signal, float* out,
                   Index threads) const;
 
-    // The table of some of a level's items: the stored one, or else computed into `scratch`.
-    const float* table(const Segment& segment, Index level, Index first, Index count, float* scratch) const;
+    // The table of some of a level's voxels or children: the stored one, or else made in `scratch`.
+    const float* voxel_table(const Nodes& nodes, const Level& level, Index first, Index count, float* scratch) const;
+    const float* child_table(const Nodes& nodes, const Level& level, Index first, Index count, float* scratch) const;
 
     const Kernels& kernels;
     const Index samples, terms;

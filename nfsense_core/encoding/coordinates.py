@@ -1,4 +1,4 @@
-"""The phase in coordinates that suit tiles: the grid's own axes, B0, and what is left of the higher orders."""
+"""The phase in coordinates that suit tiles and FFTs: the grid's own axes, B0, and what is left of the higher orders."""
 
 from dataclasses import dataclass
 
@@ -54,6 +54,11 @@ class Coordinates:
     @property
     def samples(self) -> int:
         return len(self.temporal)
+
+    @property
+    def axes(self) -> int:
+        """How many of the first columns are the grid's."""
+        return int(np.count_nonzero(self.pitches))
 
     @property
     def rates(self) -> np.ndarray:

@@ -1,0 +1,109 @@
+"""The Fourier engine's passes, written once for both devices."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from nfsense_core.encoding.fourier.plan import Plan
+from nfsense_core.encoding.operator import Resident
+
+
+class Steps(Protocol):
+    """What a device does for one plan. `place` and `spread` fill the grid; `collect` and `interpolate` add."""
+
+    @property
+    def arrays(self) -> Any:
+        """NumPy or CuPy."""
+
+    def grid(self) -> Resident:
+        """Not initialised: (*shape, batch)."""
+
+    def place(self, image: Resident, sensitivities: Resident, factors: Resident, grid: Resident) -> None: ...
+
+    def collect(self, grid: Resident, sensitivities: Resident, factors: Resident, image: Resident) -> None: ...
+
+    def interpolate(self, grid: Resident, factors: Resident, signal: Resident) -> None: ...
+
+    def spread(self, signal: Resident, factors: Resident, grid: Resident) -> None: ...
+
+    def to_k_space(self, grid: Resident) -> Resident:
+        """The unnormalised FFT with exp(+i·phase) along the first three axes. It may overwrite `grid`."""
+
+    def from_k_space(self, grid: Resident) -> Resident:
+        """Its adjoint, which need be right only where there are voxels."""
+
+
+class Transform:
+    """Its own signals are (groups, samples, coils of a group), in the plan's order and virtual coils."""
+
+    def __init__(self, plan: Plan, steps: Steps, is_resident: bool = True) -> None:
+        """Unless they are resident, sensitivities and factors go to the device one batch at a time."""
+        self._plan, self._steps, self._arrays = plan, steps, steps.arrays
+        upload = steps.arrays.asarray
+        self._voxel_order, self._sample_order = upload(plan.voxel_order), upload(plan.sample_order)
+        self._coils = upload(plan.coils)
+        self._sensitivities, self._spatial, self._temporal = (
+            upload(large) if is_resident else large for large in (plan.sensitivities, plan.spatial, plan.temporal)
+        )
+
+    def forward(self, x: Resident) -> Resident:
+        """(samples, coils)"""
+        signal = self._signal()
+        image, grid = x[self._voxel_order], self._steps.grid()
+        for group in range(len(signal)):
+            grid = self._forward(group, image, grid, signal[group])
+        y = self._arrays.empty((signal.shape[1], self._coils.shape[1]), np.complex64)
+        y[self._sample_order] = signal.transpose(1, 0, 2).reshape(len(y), -1) @ self._coils
+        return y
+
+    def adjoint(self, y: Resident) -> Resident:
+        signal, image, grid = self.compact(y), self._image(), self._steps.grid()
+        for group in range(len(signal)):
+            grid = self._adjoint(group, signal[group], grid, image)
+        return self._in_order(image)
+
+    def weighted(self, x: Resident, weights: Resident | None) -> tuple[Resident, Resident]:
+        signal, image, product, grid = self._signal(), x[self._voxel_order], self._image(), self._steps.grid()
+        weights = None if weights is None else weights.reshape(-1, 1)[self._sample_order]
+        for group in range(len(signal)):
+            grid = self._forward(group, image, grid, signal[group])
+            grid = self._adjoint(group, signal[group] if weights is None else weights * signal[group], grid, product)
+        return self._in_order(product), signal
+
+    def compact(self, y: Resident) -> Resident:
+        groups, _, size = self._sensitivities.shape
+        virtual = (y.reshape(-1, self._coils.shape[1]) @ self._coils.conj().T)[self._sample_order]
+        return self._arrays.ascontiguousarray(virtual.reshape(-1, groups, size).transpose(1, 0, 2), np.complex64)
+
+    def _forward(self, group: int, image: Resident, grid: Resident, signal: Resident) -> Resident:
+        for sensitivities, spatial, temporal in self._batches(group):
+            self._steps.place(image, sensitivities, spatial, grid)
+            grid = self._steps.to_k_space(grid)
+            self._steps.interpolate(grid, temporal, signal)
+        return grid
+
+    def _adjoint(self, group: int, signal: Resident, grid: Resident, image: Resident) -> Resident:
+        for sensitivities, spatial, temporal in self._batches(group):
+            self._steps.spread(signal, temporal, grid)
+            grid = self._steps.from_k_space(grid)
+            self._steps.collect(grid, sensitivities, spatial, image)
+        return grid
+
+    def _batches(self, group: int) -> Iterator[tuple[Resident, Resident, Resident]]:
+        upload = self._arrays.asarray
+        sensitivities = upload(self._sensitivities[group])
+        for batch in range(self._plan.batches[group]):
+            yield sensitivities, upload(self._spatial[batch]), upload(self._temporal[batch])
+
+    def _image(self) -> Resident:
+        return self._arrays.zeros(len(self._voxel_order), np.complex64)
+
+    def _signal(self) -> Resident:
+        groups, _, size = self._sensitivities.shape
+        return self._arrays.zeros((groups, len(self._sample_order), size), np.complex64)
+
+    def _in_order(self, image: Resident) -> Resident:
+        x = self._arrays.empty(len(image), np.complex64)
+        x[self._voxel_order] = image
+        return x
