@@ -1,10 +1,11 @@
-"""The problems: a 1 mm single-shot spiral of a head with 32 coils and a camera's noise, and its variations one at a time."""
+"""The problems: a 1 mm single-shot spiral with 32 coils and a camera's noise, and its variations one at a time."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from gadgets.simulation.subject import spread_directions
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.fields.basis import LINEAR, ORDER_OF_TERM, rms_on_sphere
 
@@ -12,6 +13,7 @@ FOV_M = 0.22
 _MOST_SPEED = 2.675e8 * 0.030  # rad/m/s at 30 mT/m
 _MOST_ACCELERATION = 2.675e8 * 160  # at 160 T/m/s
 _EDDY_SIZES = np.array([1.0, 2.0, 110.0, 600.0])  # rad/mⁿ, by order
+_LOOP_RADIUS_M = 0.04
 _NOISE_RAD = 0.0025  # of each harmonic at 10 cm, as in measured recordings
 
 
@@ -53,10 +55,7 @@ class Case:
         x, y, z = positions.T / 0.1
         b0 = np.exp(-10 * (x**2 + (y + 0.6) ** 2)) - 0.6 * np.exp(-12 * ((x - 0.65) ** 2 + y**2)) + 0.2 * (z - y**2)
         b0 += 0.025 * rng.standard_normal(len(b0))
-        loops = 1.4 * np.exp(2j * np.pi * np.arange(self.coils) / self.coils)
-        sensitivities = np.empty((len(positions), self.coils), np.complex64)
-        for coil, loop in enumerate(loops):
-            sensitivities[:, coil] = np.exp(1j * z * loop.real) / (loop - x - 1j * y)
+        sensitivities = _helmet(positions, self.coils)
         terms = self._terms(rng)
         times = np.broadcast_to(np.arange(terms.shape[1]) * self.dwell_s, terms.shape[:2])
         return Problem.checked(times, terms, positions, b0 * self.b0_range_hz / np.ptp(b0), sensitivities)
@@ -73,6 +72,18 @@ class Case:
         terms = drivers / abs(k).max() @ rng.uniform(-1, 1, (3, self.terms)) * _EDDY_SIZES[orders]
         terms[..., LINEAR] += np.stack(np.broadcast_arrays(k.real, k.imag, kz[:, None]), -1)
         return terms
+
+
+def _helmet(positions: np.ndarray, coils: int) -> np.ndarray:
+    """The transverse fields (voxels, coils) of small loops that cover the head evenly, down to the neck."""
+    fields = np.empty((len(positions), coils), np.complex64)
+    for coil, normal in enumerate(spread_directions(coils * 4 // 3)[:coils]):
+        apart = positions - normal * [0.125, 0.14, 0.15]
+        squared = np.einsum("va,va->v", apart, apart)
+        field = 3 * (apart @ normal) * (apart[:, 0] - 1j * apart[:, 1])
+        field += (2 * _LOOP_RADIUS_M**2 - squared) * (normal[0] - 1j * normal[1])
+        fields[:, coil] = field / (squared + _LOOP_RADIUS_M**2) ** 2.5
+    return fields / np.linalg.norm(fields, axis=1, keepdims=True)
 
 
 def _spiral(matrix: int, spacing: int, dwell_s: float) -> np.ndarray:

@@ -29,6 +29,7 @@ class Forecast:
         self._tolerance, self._isa = tolerance, isa or machine.instruction_set()
         self._exact_operation_seconds = exact.predicted_seconds(problem, self._isa)
         self._sketches: dict[str, Sketch] = {}
+        self._fourier: fourier.Sketch | None = None
 
     @cached_property
     def seconds(self) -> float:
@@ -45,11 +46,13 @@ class Forecast:
         return self._best()
 
     def fourier_within(self, seconds: float) -> fourier.Sketch | None:
-        """The sketch, unless even a hopeful guess at its solve exceeds `seconds`."""
-        if not _OPERATIONS * self._least_fourier_seconds < seconds or not (sketch := self._fourier):
-            return None
-        self._sketches["fourier"] = sketch
-        return sketch
+        """The sketch, unless it is clear that its solve would exceed `seconds`."""
+        if not self._fourier and self._least_fourier_seconds < seconds:
+            slack = seconds / self._least_fourier_seconds
+            sketch = fourier.Sketch.of(self.problem, self._coordinates, self._tolerance, self._isa, slack)
+            if sketch and sketch.table_bytes <= self.resources.memory_bytes:
+                self._fourier = self._sketches["fourier"] = sketch
+        return self._fourier
 
     def operator(self) -> EncodingOperator:
         """The quickest, or the next if that fails its self-check."""
@@ -61,7 +64,7 @@ class Forecast:
 
     def fourier_or_others(self) -> EncodingOperator:
         """Whatever it costs, wherever the voxels and the rank allow."""
-        return (self._fourier and self._fourier.build(self.resources)) or self.tree_or_exact()
+        return ((sketch := self.fourier_within(inf)) and sketch.build(self.resources)) or self.tree_or_exact()
 
     def tree_or_exact(self) -> EncodingOperator:
         """The tree wherever its operations are cheaper than the direct sum's, whatever planning costs."""
@@ -90,12 +93,7 @@ class Forecast:
 
     @cached_property
     def _least_fourier_seconds(self) -> float:
-        return fourier.least_seconds(self.problem, self._coordinates, self._tolerance)
-
-    @cached_property
-    def _fourier(self) -> fourier.Sketch | None:
-        sketch = fourier.Sketch.of(self.problem, self._coordinates, self._tolerance, self._isa)
-        return sketch if sketch and sketch.table_bytes <= self.resources.memory_bytes else None
+        return fourier.least_seconds(self.problem, self._coordinates, self._tolerance, _OPERATIONS)
 
 
 def cheapest(forecast: Forecast) -> EncodingOperator:

@@ -39,13 +39,17 @@ class Sketch:
     @property
     def operation_seconds(self) -> float:
         """Of a normal operation on one core; infinite if no tile pays."""
-        operations = self.layout.work * 0.85 * 2 / _native.lanes(self._isa)
+        operations = self.layout.work * 0.62 * 2 / _native.lanes(self._isa)
         return 2 * operations * machine.VECTOR_SECONDS if self.layout.rates else inf
 
     @property
     def build_seconds(self) -> float:
-        """For the stencils, and for the tables and the check."""
-        return 5e-6 * self._problem.times.size + 20 * self.layout.entries * machine.VECTOR_SECONDS
+        """For the stencils and the coils, and for the tables and the check."""
+        return (
+            3e-6 * self._problem.times.size
+            + 1.5e-7 * self._problem.sensitivities.size
+            + 15 * self.layout.entries * machine.VECTOR_SECONDS
+        )
 
     def build(self, resources: Resources) -> FastOperator | None:
         """None if no tree passes the self-check."""

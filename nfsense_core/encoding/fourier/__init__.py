@@ -31,9 +31,11 @@ _MOST_POINTS_A_VOXEL = 100  # in the box around the voxels; beyond it they are n
 _MOST_POINTS = 2**30
 _CHECKED_SAMPLES = 512
 _PROBED_VOXELS, _PROBED_SAMPLES = 150, 50
+_WORST_VOXEL = 1.3  # needs so many times the rank of a typical one, or more
+_SKETCH_SECONDS = 4e-5  # times the cube of the rank
 # What a batch takes on one core.
-_FFT_SECONDS = 3.7e-9  # for a point, and each halving of an axis
-_VOXEL_SECONDS, _SAMPLE_SECONDS, _CALL_SECONDS = 8e-9, 8e-9, 1e-4
+_FFT_SECONDS = 4.5e-9  # for a point, and each halving of an axis
+_VOXEL_SECONDS, _SAMPLE_SECONDS, _CALL_SECONDS = 9e-9, 1e-8, 1e-4
 
 
 def sketch_seconds(problem: Problem) -> float:
@@ -41,17 +43,18 @@ def sketch_seconds(problem: Problem) -> float:
     return 0.03 + 1e-6 * (problem.voxels + problem.times.size)
 
 
-def least_seconds(problem: Problem, coordinates: Coordinates, tolerance: float) -> float:
-    """Less than a normal operation would take on one core. It costs next to nothing, unlike a sketch."""
+def least_seconds(problem: Problem, coordinates: Coordinates, tolerance: float, operations: int = 1) -> float:
+    """A hopeful guess at the sketch and so many normal operations on one core, which costs next to nothing."""
     extents = lattice_extents(coordinates)
     if not coordinates.axes or not extents.prod() < min(_MOST_POINTS_A_VOXEL * problem.voxels, _MOST_POINTS):
         return math.inf
     if (rank := _least_rank(coordinates, tolerance)) > MOST_RANK:
         return math.inf
-    points = min(extents.prod(), 4 * coordinates.samples)  # a Cartesian grid may be folded
+    points = min(1.3 * extents.prod(), 4 * coordinates.samples)  # a Cartesian grid may be folded
     batch = _FFT_SECONDS * points * math.log2(points) + _VOXEL_SECONDS * problem.voxels
     coils = min(problem.coils, 8 + problem.coils / 4)  # the weaker ones need fewer factors
-    return 2 * math.ceil(rank * coils / _native.BATCH) * (batch + 2 * _SAMPLE_SECONDS * coordinates.samples)
+    batches = math.ceil(max(rank, _WORST_VOXEL * (rank - 1)) * coils / _native.BATCH)
+    return _SKETCH_SECONDS * rank**3 + 2 * operations * batches * (batch + 3 * _SAMPLE_SECONDS * coordinates.samples)
 
 
 def _least_rank(coordinates: Coordinates, tolerance: float) -> int:
@@ -80,17 +83,20 @@ class Sketch:
     batches: int
 
     @classmethod
-    def of(cls, problem: Problem, coordinates: Coordinates, tolerance: float, isa: str) -> "Sketch | None":
-        """None where the voxels lie on no grid, or the rank is too high."""
+    def of(
+        cls, problem: Problem, coordinates: Coordinates, tolerance: float, isa: str, slack: float = math.inf
+    ) -> "Sketch | None":
+        """None where the voxels lie on no grid, or the rank is too high, or over `slack` times the hopeful guess."""
         if least_seconds(problem, coordinates, tolerance) == math.inf:
             return None
         least_rank, error = _least_rank(coordinates, tolerance), _FACTOR_SHARE * tolerance
+        most_rank = min(MOST_RANK, slack * _WORST_VOXEL * least_rank)
         sketches: list[Sketch] = []
         # Cartesian lines need no kernel, but what lies beside them adds to the rank.
         for periods in dict.fromkeys([cartesian_periods(coordinates), (0,) * coordinates.axes]):
             split = Split.of(coordinates, periods, tolerance)
             grids = [axes for factor in _OVERSAMPLINGS if (axes := _axes(split, factor, _KERNEL_SHARE * tolerance))]
-            if not grids or not (factors := Factors.of(split, error, least_rank)):
+            if not grids or not (factors := Factors.of(split, error, least_rank, most_rank)):
                 continue
             (rank,) = factors.ranks(np.ones(1), error)
             coils = Coils(problem.sensitivities, rank)

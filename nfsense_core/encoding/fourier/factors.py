@@ -4,6 +4,7 @@ The factors come from a small matrix, of samples and voxels that stand for all o
 occupied cell of the remainder's own coordinates, so that a rare voxel, such as one beside a sinus, has its say too.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from nfsense_core.encoding.fourier.split import Split
 from nfsense_core.encoding.phase import largest, phasors
 
 MOST_RANK = 120
-_FITTED_PER_RANK, _TESTED_PER_FITTED = 4, 5
+_FITTED_PER_RANK, _TESTED_PER_FITTED = 4, 4
 _FINEST, _HARDEST = 2500, 16
 _SLOTS = 2**19  # of the hash table of cells
 _TRIED_POINTS = 5000
@@ -81,12 +82,12 @@ class Factors:
     hardest_voxels: np.ndarray
 
     @classmethod
-    def of(cls, split: Split, error: float, least_rank: int) -> "Factors | None":
+    def of(cls, split: Split, error: float, least_rank: int, most_rank: float) -> "Factors | None":
         """None if the rank is too high."""
         sides = split.temporal * largest(split.spatial), split.spatial * largest(split.temporal)
         finest = [Cells.of(points, _FINEST) for points in sides]
         count = _FITTED_PER_RANK * max(6, least_rank * 3 // 2)
-        while count < 2 * _FITTED_PER_RANK * MOST_RANK:
+        while True:
             (samples, voxels), (tested_samples, tested_voxels) = (
                 [cells.coarser(points, wanted) for cells, points in zip(finest, sides, strict=True)]
                 for wanted in (count, _TESTED_PER_FITTED * count)
@@ -99,8 +100,9 @@ class Factors:
             if errors[-1] <= (2 * _SPARE * error) ** 2:
                 to_spatial, to_temporal = to_spatial[:, : len(errors) - 1], to_temporal[:, : len(errors) - 1]
                 return cls(split, samples.members, voxels.members, to_spatial, to_temporal, errors, hardest)
-            count *= 2
-        return None
+            if count // 3 >= most_rank:
+                return None
+            count = min(2 * count, 3 * math.ceil(most_rank))
 
     @property
     def rank(self) -> int:
@@ -144,15 +146,15 @@ def _bases(matrix: np.ndarray, samples: Cells, voxels: Cells, most: int) -> tupl
 def _errors(
     residual: np.ndarray, temporal: np.ndarray, spatial: np.ndarray, samples: Cells, voxels: Cells, enough: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The worst squared error as factors (rank, tested) leave `residual` one by one, and the voxels that have it."""
-    errors = [1.0]
-    for in_time, in_space in zip(temporal, spatial, strict=True):
-        residual -= np.outer(in_time, in_space)
+    """The worst squared error as factors (rank, tested) are taken from `residual`, and the voxels that have it."""
+    errors, by_voxel = [1.0], voxels.shares
+    while (rank := len(errors) - 1) < len(spatial) and errors[-1] >= enough**2:
+        some = slice(rank, rank + 1 + rank // 16)
+        residual -= temporal[some].T @ spatial[some]
+        errors += errors[-1:] * (len(spatial[some]) - 1)
         squared = np.square(residual.view(np.float32))
         by_voxel = (samples.shares @ squared).reshape(-1, 2).sum(axis=1)
         errors.append(float(np.max([by_voxel.max(), (squared @ voxels.shares.repeat(2)).max()])))
-        if errors[-1] < enough**2:
-            break
     return np.maximum.accumulate(errors[::-1])[::-1], voxels.members[np.argsort(-by_voxel, kind="stable")[:_HARDEST]]
 
 
