@@ -25,7 +25,7 @@ from gadgets.simulation import Exam, Protocol
 from gadgets.simulation.geometry import scan_grids
 from gadgets.simulation.subject import Head
 from gadgets.stages.chain import run_calibration
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
 
 MATRIX, SLICES, ECHOES, COILS = 220, 22, 16, 16
 PROTOCOL = Protocol(

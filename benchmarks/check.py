@@ -12,8 +12,8 @@ from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, operator_sum
 from gadgets.stages.chain import open_stream
 from gadgets.stages.delay import with_delay
-from gadgets.stages.site import Site
-from nfsense_core.solve.sense import solve
+from gadgets.stages.model.context import Site
+from nfsense_core.sense import solve
 from tests.check.mistakes import MISTAKES, findings_of
 from tests.support import OBLIQUE, calibration_of
 

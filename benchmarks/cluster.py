@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import psutil
 
 from benchmarks.whole_job import paper_exam
-from gadgets.hosts.cluster import cluster_at
+from gadgets.cluster import cluster_at
 from gadgets.simulation import DEMO, Exam, operator_sum
 from tests.cluster.support import dask_cluster, results_on
 from tests.support import calibration_of, difference, images_of, settings_of

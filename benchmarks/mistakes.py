@@ -8,7 +8,7 @@ from gadgets.settings import Settings
 from gadgets.simulation import DEMO, Exam, operator_sum
 from gadgets.simulation.picture import draw_panels
 from gadgets.stages.chain import run_calibration, run_chain
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
 
 PICTURE = Path(__file__).resolve().parents[1] / "docs/images/mistakes-{}.png"
 OFF_CENTRE = replace(DEMO, fields="plain", offset_mm=(8.0, -6.0, 0.0))

@@ -25,7 +25,7 @@ from gadgets.mrd.messages import Message, Waveform
 from gadgets.mrd.wire import Id, Text
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
 
 SERIES = Protocol(matrix=64, coils=8, acceleration=2, readout_ms=16.0, oversampling=1, reuse_signal=True)
 SMALL = Protocol(matrix=32, coils=6, oversampling=1, reuse_signal=True)

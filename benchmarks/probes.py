@@ -9,7 +9,7 @@ import numpy as np
 
 from gadgets.simulation.camera import probe_positions_m
 from nfsense_core.fields.basis import basis
-from nfsense_core.fields.fit import fit_terms
+from nfsense_core.fields.probe_fit import fit_terms
 from nfsense_core.fields.probes import Probes, record_of_phases, record_of_signals
 
 PROBES, SAMPLES, STEP_S = 16, 50_000, 1e-6

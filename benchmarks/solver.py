@@ -14,9 +14,9 @@ from benchmarks.stopping import SETTINGS, ScoredExam, first_task
 from gadgets.simulation import Protocol
 from gadgets.simulation.geometry import scan_grids
 from gadgets.simulation.trajectories import Trajectory
+from nfsense_core.sense import solve
 from nfsense_core.solve.cg import conjugate_gradient, inner
 from nfsense_core.solve.kspace_filter import apply_filter, hull_filter
-from nfsense_core.solve.sense import solve
 
 PROTOCOL = Protocol(matrix=96, coils=32, acceleration=4, readout_ms=14.0, snr=40.0)
 PAPER_SLICE, PAPER_VOXELS = Protocol(matrix=220, acceleration=3, readout_ms=47.7), 29_000

@@ -17,9 +17,9 @@ from gadgets.mrd.header import parse_header
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, operator_sum
 from gadgets.stages.chain import open_stream, run_calibration
-from gadgets.stages.site import Site
-from gadgets.stages.task import Task
-from nfsense_core.solve.sense import Iterate, solve
+from gadgets.stages.model.context import Site
+from gadgets.stages.model.task import Task
+from nfsense_core.sense import Iterate, solve
 from nfsense_core.solve.stopping import MOST_ITERATIONS
 
 TRAJECTORIES = ("spiral", "epi", "stack", "spiral")

@@ -13,8 +13,8 @@ from gadgets.mrd.wire import CLOSE, Id, Text, encode
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, Stream
 from gadgets.stages.chain import run_calibration, run_chain
-from gadgets.stages.failure import Failure
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
+from gadgets.stages.model.frame import Failure
 
 OBLIQUE = {"rotation_deg": (17.0, -9.0, 25.0), "offset_mm": (9.0, -6.0, 14.0)}
 GOOD = 0.04  # an NRMSE that a missing B0 map, a missing order or a shift by a voxel all exceed

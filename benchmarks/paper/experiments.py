@@ -11,9 +11,9 @@ from benchmarks.paper.figures import Panel, panels
 from benchmarks.paper.study import Study, slice_study, volume_study
 from nfsense_core import Maps
 from nfsense_core.maps.masks import grown
+from nfsense_core.sense import Iterate, Reconstruction
 from nfsense_core.solve.kspace_filter import apply_filter, hull_filter
-from nfsense_core.solve.sense import Iterate, Reconstruction
-from nfsense_core.solve.similarity import Similarity
+from nfsense_core.solve.ssim import Similarity
 from nfsense_core.solve.stopping import MOST_ITERATIONS, corner
 
 Result = tuple[Figure, list[dict[str, object]]]

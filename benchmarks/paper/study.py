@@ -13,7 +13,7 @@ from gadgets.simulation.receiver import channel_gains
 from gadgets.simulation.tissue import Tissue
 from gadgets.simulation.trajectories import Trajectory
 from nfsense_core import Maps, calibrate, reconstruct
-from nfsense_core.solve.sense import Reconstruction
+from nfsense_core.sense import Reconstruction
 
 PAPER_MATRIX, VOLUME_MATRIX = 220, 48
 ECHO_TIME_MS = 30.0

@@ -4,7 +4,7 @@ import numpy as np
 
 from gadgets.camera.skope import CameraScan, ProbeScan, TermScan
 from nfsense_core.fields.basis import HARMONICS, LINEAR, ORDER_OF_TERM
-from nfsense_core.fields.fit import Layout
+from nfsense_core.fields.probe_fit import Layout
 
 _GRADIENT_RAD_PER_M = 3.0  # well above a camera's noise, and reached within some 20 µs of a gradient's start
 

@@ -11,11 +11,11 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
-from gadgets.stages.calibrate import NO_DATA, is_imaging
-from gadgets.stages.frame import IMAGE_COUNTERS, SHOT_COUNTERS
 from gadgets.stages.gather.groups import Group, Grouper
+from gadgets.stages.model.frame import IMAGE_COUNTERS, SHOT_COUNTERS
 from gadgets.stages.positions import is_sync_shot
 from gadgets.stages.reading import Reader
+from gadgets.stages.route import NO_DATA, is_imaging
 from nfsense_core.errors import InputError
 
 COUNTERS = (*IMAGE_COUNTERS, *SHOT_COUNTERS)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
+from gadgets.cache.folder import Cache, Entry
 from gadgets.cli.console import printable
 from gadgets.cli.options import FILE
-from gadgets.hosts.cache.folder import Cache, Entry
 from gadgets.settings import Settings
 
 _ROW = "{:<28}  {:<16}  {:>7}  {:>5}  {:<8}  {}"

@@ -7,8 +7,7 @@ import click
 
 from gadgets.atomic import replacing, writing
 from gadgets.calibration import save_calibration
-from gadgets.cli.options import FILE, CommandWithSettings, with_settings
-from gadgets.cli.outputs import files_read, with_report
+from gadgets.cli.options import FILE, CommandWithSettings, files_read, with_report, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file
 from gadgets.output import nifti_ending

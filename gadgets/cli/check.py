@@ -6,12 +6,12 @@ from tqdm import tqdm
 from gadgets.cli.console import printable
 from gadgets.cli.options import CommandWithSettings, with_inputs, with_settings
 from gadgets.cli.progress import Progress
-from gadgets.hosts.check import report, search, take_excerpt
 from gadgets.hosts.replay import Inputs, with_late_readouts
 from gadgets.settings import Settings
-from gadgets.stages.site import Site
-from gadgets.stages.solvers import LocalSolvers
+from gadgets.stages.model.context import Site
+from gadgets.stages.model.solvers import LocalSolvers
 from gadgets.stages.trials import TrialImage
+from gadgets.tools.check import report, search, take_excerpt
 
 _FORMAT = "Checking: {n} trials, {elapsed}"
 

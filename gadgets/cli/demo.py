@@ -11,19 +11,18 @@ import numpy as np
 
 from gadgets.atomic import Replacement, replacing, writing
 from gadgets.calibration import Calibration
-from gadgets.cli.options import FILE, CommandWithSettings, with_settings
-from gadgets.cli.outputs import files_read
+from gadgets.cli.options import FILE, CommandWithSettings, files_read, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file, open_data, replay
 from gadgets.mrd.files import open_raw
 from gadgets.mrd.header import parse_header
-from gadgets.mrd.image_file import image_file
 from gadgets.mrd.library import ismrmrd
+from gadgets.output.hdf5 import image_file
 from gadgets.settings import Settings
 from gadgets.simulation import DEMO, Exam, operator_sum
 from gadgets.simulation.picture import draw_panels
-from gadgets.stages.site import Site
-from gadgets.stages.solvers import LocalSolvers
+from gadgets.stages.model.context import Site
+from gadgets.stages.model.solvers import LocalSolvers
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)

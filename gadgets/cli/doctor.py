@@ -8,7 +8,7 @@ from importlib import metadata
 import click
 
 from gadgets.cli.console import printable, set_level
-from gadgets.hosts.diagnosis import COILS, MATRIX, SAMPLES, Trial, spiral_slice, try_engine
+from gadgets.tools.doctor import COILS, MATRIX, SAMPLES, Trial, spiral_slice, try_engine
 from nfsense_core.encoding import ENGINES, cuda
 from nfsense_core.encoding.machine import instruction_sets
 from nfsense_core.errors import InputError

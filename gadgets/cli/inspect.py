@@ -7,8 +7,8 @@ import click
 from gadgets.cli.console import printable
 from gadgets.cli.options import FILE, CommandWithSettings, with_camera, with_seq, with_settings
 from gadgets.cli.progress import Progress
-from gadgets.hosts.inspection import Facts, inspect_file
 from gadgets.settings import Settings
+from gadgets.tools.inspect import Facts, inspect_file
 
 
 @click.command("inspect", cls=CommandWithSettings)

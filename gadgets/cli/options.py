@@ -3,13 +3,16 @@
 import functools
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
+from gadgets.camera.names import SUFFIXES
 from gadgets.cli.console import set_level
+from gadgets.cluster import cluster_at
 from gadgets.hosts.blas import blas_limits
 from gadgets.hosts.replay import Inputs
 from gadgets.mrd import limits
@@ -18,9 +21,12 @@ from gadgets.mrd.xml import is_blank
 from gadgets.settings import GROUPS, Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, shipped_config
 from gadgets.settings.declaration import as_text, declarations
+from gadgets.stages.model.solvers import LocalSolvers, Solvers
 from nfsense_core.errors import InputError
 
 FILE = click.Path(path_type=Path, readable=False)  # unchecked, since a missing file is bad input and not bad usage
+
+
 Command = Callable[..., Any]
 
 
@@ -113,3 +119,36 @@ def assigned(settings: Settings, assignments: tuple[str, ...]) -> Settings:
         return settings.updated(split_assignments(assignments))
     except InputError as error:
         raise click.UsageError(str(error)) from None
+
+
+with_report = click.option("--report", type=FILE, metavar="FILE.html", help="Also write a page that shows the run.")
+
+
+def files_read(settings: Settings, *arguments: Path | None) -> list[Path]:
+    """What no output may replace: the files among the arguments, the config, and those that settings name."""
+    texts = [getattr(settings, name) for name, entry in declarations(Settings).items() if entry.operator_only]
+    texts.append(click.get_current_context().params.get("config"))
+    return [*filter(None, arguments), *(Path(text) for text in texts if text and isinstance(text, str))]
+
+
+def camera_files(camera: Path | None) -> list[Path]:
+    """The path given, and every file of a camera in its folder."""
+    if camera is None:
+        return []
+    with suppress(OSError):  # the camera's reader has the message for that
+        folder = camera if camera.is_dir() else camera.parent
+        return [camera, *(path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES)]
+    return [camera]
+
+
+def with_solvers(command: Command) -> Command:
+    """Add --scheduler, and hand the command `solvers` that have proved able to run. Goes below `with_settings`."""
+
+    @click.option("--scheduler", metavar="ADDRESS", help="Solve on the Dask cluster with this scheduler.")
+    @functools.wraps(command)
+    def wrapped(scheduler: str | None, settings: Settings, **others: Any) -> Any:
+        solvers: Solvers = LocalSolvers() if scheduler is None else cluster_at(scheduler)
+        solvers.require(settings)
+        return command(settings=settings, solvers=solvers, **others)
+
+    return wrapped

@@ -5,8 +5,8 @@ from types import TracebackType
 
 from tqdm import tqdm
 
-from gadgets.stages.site import Observer
-from gadgets.stages.task import Solved, Task
+from gadgets.stages.model.context import Observer
+from gadgets.stages.model.task import Solved, Task
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 

@@ -8,20 +8,27 @@ from pathlib import Path
 import click
 
 from gadgets.calibration import Calibration
-from gadgets.cli.options import FILE, CommandWithSettings, with_inputs, with_settings
-from gadgets.cli.outputs import camera_files, files_read, with_report
+from gadgets.cli.options import (
+    FILE,
+    CommandWithSettings,
+    camera_files,
+    files_read,
+    with_inputs,
+    with_report,
+    with_settings,
+    with_solvers,
+)
 from gadgets.cli.progress import Progress
-from gadgets.cli.scheduler import with_solvers
 from gadgets.hosts.replay import Inputs, Outcome, replay, with_late_readouts
 from gadgets.output import open_output
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
 from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
-from gadgets.stages.frame import expected_images
-from gadgets.stages.site import Site
-from gadgets.stages.solvers import Solvers
-from gadgets.stages.task import Solved
+from gadgets.stages.model.context import Site
+from gadgets.stages.model.frame import expected_images
+from gadgets.stages.model.solvers import Solvers
+from gadgets.stages.model.task import Solved
 from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 

@@ -7,8 +7,16 @@ from pathlib import Path
 
 import click
 
-from gadgets.cli.options import FILE, assigned, read_config, split_assignments, with_camera, with_seq
-from gadgets.cli.outputs import camera_files, files_read
+from gadgets.cli.options import (
+    FILE,
+    assigned,
+    camera_files,
+    files_read,
+    read_config,
+    split_assignments,
+    with_camera,
+    with_seq,
+)
 from gadgets.hosts.client import Answer, send
 from gadgets.hosts.replay import open_scan
 from gadgets.mrd.files import RawFile
@@ -20,7 +28,7 @@ from gadgets.mrd.xml import as_utf8
 from gadgets.output import open_output
 from gadgets.settings import Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, is_inner_config, with_properties
-from gadgets.stages.calibrate import is_imaging
+from gadgets.stages.route import is_imaging
 from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 

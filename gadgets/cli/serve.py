@@ -9,13 +9,12 @@ from pathlib import Path
 
 import click
 
-from gadgets.cli.options import FILE, CommandWithSettings, with_settings
-from gadgets.cli.scheduler import with_solvers
+from gadgets.cli.options import FILE, CommandWithSettings, with_settings, with_solvers
 from gadgets.hosts.online.node import Node
 from gadgets.hosts.server import Server
 from gadgets.settings import Settings
-from gadgets.stages.site import Site
-from gadgets.stages.solvers import Solvers
+from gadgets.stages.model.context import Site
+from gadgets.stages.model.solvers import Solvers
 
 log = logging.getLogger(__name__)
 

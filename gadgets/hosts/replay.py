@@ -24,10 +24,10 @@ from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
 from gadgets.settings.online import OnlineSettings
 from gadgets.stages.chain import run_calibration, run_chain
-from gadgets.stages.failure import Failure
+from gadgets.stages.model.context import Observer, Site
+from gadgets.stages.model.frame import Failure
+from gadgets.stages.notices.unused import warn_of_unused
 from gadgets.stages.reading.pieces import LateReadoutError
-from gadgets.stages.site import Observer, Site
-from gadgets.stages.unused import warn_of_unused
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.image_file import image_file
 from gadgets.mrd.library import ismrmrd
+from gadgets.output.hdf5 import image_file
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure
+from gadgets.stages.model.frame import Failure
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)

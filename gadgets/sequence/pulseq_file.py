@@ -12,8 +12,7 @@ import numpy as np
 
 from gadgets.mrd.files import open_input
 from gadgets.mrd.xml import decode_text
-from nfsense_core.error_text import one_line
-from nfsense_core.errors import InputError
+from nfsense_core.errors import InputError, one_line
 
 log = logging.getLogger(__name__)
 

@@ -11,26 +11,25 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Message
 from gadgets.settings import Settings
-from gadgets.stages.calibrate import CalibratedScan, calibrate, declares_prescan
 from gadgets.stages.delay import with_delay
-from gadgets.stages.failure import Failure
 from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.images import make_images
-from gadgets.stages.map_sources import map_source, on_solving_grid
-from gadgets.stages.margins import without_margins
-from gadgets.stages.noise import NoiseScans, take_noise
-from gadgets.stages.noise_alone import refuse_noise_alone
+from gadgets.stages.model.context import Site
+from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.task import Task
+from gadgets.stages.noise import NoiseScans, refuse_noise_alone, take_noise
+from gadgets.stages.notices.residual import ResidualCheck
+from gadgets.stages.notices.unused import marking_unused
+from gadgets.stages.notices.warnings import OwnWarnings, with_scan_warnings
+from gadgets.stages.oversampling import without_margins
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.prepare import prepare
-from gadgets.stages.residual import ResidualCheck
-from gadgets.stages.site import Site
+from gadgets.stages.route import CalibratedScan, calibrate, declares_prescan
+from gadgets.stages.route.map_sources import map_source, on_solving_grid
 from gadgets.stages.solve import solve_images
-from gadgets.stages.task import Task
-from gadgets.stages.task_warnings import OwnWarnings, with_scan_warnings
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import attach_terms
 from gadgets.stages.trials import TrialImage
-from gadgets.stages.unused import marking_unused
 from gadgets.warning_log import heard_so_far, hearing, hearing_each
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,9 @@ from dataclasses import replace
 from itertools import chain
 
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure
-from gadgets.stages.frame import Frame
-from gadgets.stages.site import Observer
-from gadgets.stages.task import Task
+from gadgets.stages.model.context import Observer
+from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.task import Task
 from nfsense_core.diagnosis.delay import DelaySurvey, Progress, survey_delays
 from nfsense_core.resources import Resources
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gadgets.mrd.messages import Acquisition, Flag, Message
+from nfsense_core.errors import InputError
 
 _LEAST_SAMPLES_PER_CHANNEL = 4  # fewer leave a covariance whose inverse amplifies noise
 
@@ -54,3 +55,22 @@ def take_noise(messages: Iterable[Message], noise: NoiseScans) -> Iterator[Messa
             or not message.has(Flag.NOT_IMAGING)
         ):
             yield message
+
+
+class NoiseAloneError(InputError):
+    """A host with a cache keeps the noise instead of failing."""
+
+
+def refuse_noise_alone(messages: Iterable[Message]) -> Iterator[Message]:
+    noise_scans, has_lines = 0, False
+    for message in messages:
+        if isinstance(message, Acquisition):
+            noise_scans += message.has(Flag.NOISE)
+            has_lines = has_lines or not message.has(Flag.NOISE | Flag.NOT_IMAGING)
+        yield message
+    if noise_scans and not has_lines:
+        raise NoiseAloneError(
+            f"The input is a noise measurement: it holds {noise_scans} noise scan(s) and no imaging data. Siemens' "
+            "raw files start with one, so convert the last measurement (siemens_to_ismrmrd -z -1), or choose its "
+            "group with hdf5_group."
+        )

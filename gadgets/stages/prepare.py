@@ -7,15 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure, ImageError, each_image
-from gadgets.stages.map_sources import MapSource
+from gadgets.stages.model.frame import Failure, ImageError, each_image
+from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans
-from gadgets.stages.task import Task
+from gadgets.stages.route.map_sources import MapSource
 from gadgets.stages.terms.encoded import Encoded
-from nfsense_core.compression import compression_matrix
+from nfsense_core.coils import Whitening, believed, compression_matrix, echoless_channels, live_channels
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
-from nfsense_core.noise import Whitening, believed, echoless_channels, live_channels
 
 log = logging.getLogger(__name__)
 

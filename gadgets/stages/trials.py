@@ -8,17 +8,15 @@ from dataclasses import replace
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure
-from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
-from gadgets.stages.map_sources import MapSource, Wrapped, on_solving_grid
+from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prepare import prepare
-from gadgets.stages.task import Task
+from gadgets.stages.route.map_sources import MapSource, Wrapped, on_solving_grid
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import Encoded, attach_terms
-from nfsense_core.diagnosis.centre import Centre
-from nfsense_core.diagnosis.fits import TRIAL, TRIAL_CELLS, misfit
+from nfsense_core.diagnosis.coarse import TRIAL, TRIAL_CELLS, Centre, misfit
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps

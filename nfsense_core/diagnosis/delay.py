@@ -12,9 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.diagnosis.centre import Centre
+from nfsense_core.diagnosis.coarse import Centre, centre_misfit, misfit
 from nfsense_core.diagnosis.descent import descend
-from nfsense_core.diagnosis.fits import centre_misfit, misfit
 from nfsense_core.fields.basis import basis
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources

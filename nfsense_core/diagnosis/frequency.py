@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from nfsense_core.diagnosis.coarse import misfit
 from nfsense_core.diagnosis.descent import descend
-from nfsense_core.diagnosis.fits import misfit
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots

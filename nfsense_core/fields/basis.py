@@ -1,4 +1,6 @@
-"""The spatial functions that field terms multiply."""
+"""The spatial functions that field terms multiply, and the order of their columns."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,3 +32,16 @@ def basis(positions_m: np.ndarray, count: int = ALL_TERMS) -> np.ndarray:
 def rms_on_sphere(radius_m: float) -> np.ndarray:
     """Of each function, on a sphere about the isocentre: (20,), mⁿ."""
     return np.sqrt(_MEAN_SQUARES) * radius_m**ORDER_OF_TERM
+
+
+def spread(columns: np.ndarray, present: Sequence[int]) -> np.ndarray:
+    """`columns` (samples, present) as (samples, 4 | 9 | 16 | 20) in float64; `present` numbers their terms."""
+    terms = np.zeros((len(columns), next(count for count in TERM_COUNTS if count > max(present))))
+    terms[:, list(present)] = columns
+    return terms
+
+
+def up_to_order(terms: np.ndarray, order: int) -> np.ndarray:
+    """`terms` (samples, 4 | 9 | 16 | 20) without those of a higher order."""
+    kept = np.flatnonzero(ORDER_OF_TERM[: terms.shape[1]] <= order).tolist()
+    return terms if len(kept) == terms.shape[1] else spread(terms[:, kept], kept)

@@ -11,9 +11,9 @@ from nfsense_core.encoding.problem import checked_array
 from nfsense_core.errors import InputError
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
+from nfsense_core.sense import Callback, Reconstruction, solve
 from nfsense_core.shots import Shots
 from nfsense_core.solve.options import MOST_TIKHONOV, SolverOptions
-from nfsense_core.solve.sense import Callback, Reconstruction, solve
 from nfsense_core.solve.stopping import Criterion
 
 

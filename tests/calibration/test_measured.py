@@ -7,7 +7,7 @@ from scipy import ndimage
 from gadgets.hosts.replay import calibrate_file
 from gadgets.mrd.library import ismrmrd
 from gadgets.simulation import Stream
-from gadgets.stages.site import Observer
+from gadgets.stages.model.context import Observer
 from nfsense_core import Grid
 from tests.calibration.prescans import simulated
 from tests.maps.phantoms import maps_of, mismatch

@@ -9,9 +9,9 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.simulation import Stream
 from gadgets.stages.chain import open_stream
+from gadgets.stages.model.context import Site
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan import Prescan
-from gadgets.stages.site import Site
 from nfsense_core import InputError
 from tests.calibration.prescans import (
     VOLUME,

@@ -5,7 +5,7 @@ import pytest
 
 from gadgets.mrd.messages import Acquisition, Flag, Waveform
 from gadgets.simulation import Stream
-from gadgets.stages.failure import Failure
+from gadgets.stages.model.frame import Failure
 from nfsense_core import InputError
 from tests.support import (
     GOOD,

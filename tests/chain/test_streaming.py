@@ -11,7 +11,7 @@ from gadgets.mrd.messages import Waveform
 from gadgets.simulation import Stream
 from gadgets.stages.chain import run_chain
 from gadgets.stages.gather import gather
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
 from gadgets.stages.terms import term_source
 from nfsense_core import InputError
 from tests.support import calibration_of, changed, exam_of, images_of, is_readout, settings_of, with_header

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gadgets.calibration.foreign import ForeignMaps
-from gadgets.hosts.check import search, take_excerpt
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Waveform
 from gadgets.simulation import Stream
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
+from gadgets.tools.check import search, take_excerpt
 from tests.support import (
     OBLIQUE,
     calibrated,

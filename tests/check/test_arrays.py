@@ -3,10 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nfsense_core.diagnosis.centre import Centre
+from nfsense_core.diagnosis.coarse import Centre
 from nfsense_core.diagnosis.descent import descend
-from nfsense_core.diagnosis.likeness import is_mirror_image
-from nfsense_core.diagnosis.noise_share import noise_share
+from nfsense_core.diagnosis.residual import is_mirror_image, noise_share
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
 from nfsense_core.shots import Shots

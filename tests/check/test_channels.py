@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from gadgets.mrd.header import parse_header
-from gadgets.stages.map_sources import channel_order
+from gadgets.stages.route.map_sources import channel_order
 from nfsense_core.errors import InputError
 from tests.support import calibration_of, exam_of
 

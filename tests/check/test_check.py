@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-from gadgets.hosts.check import report, take_excerpt
-from gadgets.hosts.check.search import closest_rival
-from gadgets.hosts.check.trials import Trial
 from gadgets.mrd.header import parse_header
 from gadgets.simulation import Stream
 from gadgets.stages import delay
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
+from gadgets.tools.check import report, take_excerpt
+from gadgets.tools.check.search import closest_rival
+from gadgets.tools.check.trials import Trial
 from nfsense_core.errors import InputError
-from nfsense_core.solve.sense import Reconstruction
+from nfsense_core.sense import Reconstruction
 from tests.check.mistakes import MISTAKES, findings_of, given_maps, only_noise, traj
 from tests.support import OBLIQUE, calibration_of, changed, exam_of, read_images, settings_of, with_readouts
 

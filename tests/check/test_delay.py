@@ -9,8 +9,8 @@ from gadgets.mrd.header import parse_header
 from gadgets.simulation import Stream
 from gadgets.stages import delay
 from gadgets.stages.chain import open_stream
-from gadgets.stages.failure import Failure
-from gadgets.stages.site import Observer, Site
+from gadgets.stages.model.context import Observer, Site
+from gadgets.stages.model.frame import Failure
 from tests.check.mistakes import given_maps, only_noise
 from tests.online.support import exchange, inner_config, serving
 from tests.support import OBLIQUE, calibration_of, exam_of, images_of, settings_of, with_readouts

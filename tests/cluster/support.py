@@ -11,10 +11,10 @@ from pathlib import Path
 
 from distributed import Client
 
-from gadgets.hosts.cluster import cluster_at
+from gadgets.cluster import cluster_at
 from gadgets.mrd.header import parse_header
 from gadgets.stages.chain import run_chain
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
 from tests.support import settings_of
 
 ROOT = Path(__file__).resolve().parents[2]

@@ -10,11 +10,11 @@ import psutil
 import pytest
 from distributed import Client
 
-from gadgets.hosts.cluster import cluster_at
+from gadgets.cluster import cluster_at
 from gadgets.mrd.header import parse_header
 from gadgets.settings import Settings
 from gadgets.stages.chain import open_stream
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
 from nfsense_core import InputError
 from nfsense_core.encoding import cuda
 from tests.cluster.support import dask_cluster, results_on, wait_until
@@ -24,13 +24,13 @@ from tests.support import calibration_of, difference, exam_of, images_of, is_rea
 SAME = 1e-5
 ENDLESS = """
 import time
-from gadgets.hosts.cluster import worker
+from gadgets.cluster import worker
 def endless(shots, maps, options, resources, callback):
     while not callback(None):
         time.sleep(0.01)
 worker.solve = endless
 """
-RESTORED = "from gadgets.hosts.cluster import worker; from nfsense_core.solve import sense; worker.solve = sense.solve"
+RESTORED = "from gadgets.cluster import worker; from nfsense_core.solve import sense; worker.solve = sense.solve"
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gadgets.hosts.cluster import cluster_at, roster, scheduler, solver
-from gadgets.stages.failure import Failure
+from gadgets.cluster import cluster_at, roster, scheduler, solver
+from gadgets.stages.model.frame import Failure
 from nfsense_core import InputError
 from tests.cluster.support import dask_cluster, results_on, wait_until
 from tests.support import difference, settings_of
@@ -37,7 +37,7 @@ def on_workers(cluster, workers, code):
 
 DIE_IN_THE_SECOND_IMAGE = """
 import os, signal
-from gadgets.hosts.cluster import worker
+from gadgets.cluster import worker
 solve, calls = worker.solve, []
 def dying(*arguments):
     calls.append(1)
@@ -81,7 +81,7 @@ def test_an_image_that_keeps_killing_workers_fails_alone(cluster, series, monkey
 
 WARN_IN_THE_SECOND_IMAGE = """
 import logging
-from gadgets.hosts.cluster import worker
+from gadgets.cluster import worker
 solve, calls = worker.solve, []
 def warning(*arguments):
     calls.append(1)
@@ -100,7 +100,7 @@ def test_a_workers_warning_comes_back_with_its_image(cluster, series, caplog):
 
 PAUSE_IN_THE_FIRST_IMAGE = """
 from distributed import get_worker
-from gadgets.hosts.cluster import worker
+from gadgets.cluster import worker
 solve = worker.solve
 def filling(*arguments):
     get_worker().memory_manager.memory_pause_fraction = 1e-9
@@ -130,12 +130,12 @@ def test_a_scheduler_with_no_worker_says_how_to_start_one(cluster, series, monke
 
 def test_workers_of_another_release_are_left_out_and_named(cluster, series, caplog):
     other, lacking = cluster.add_workers(2)
-    on_workers(cluster, [other], "from gadgets.hosts.cluster import versions; versions.version = lambda _: '0.0.1'")
+    on_workers(cluster, [other], "from gadgets.cluster import versions; versions.version = lambda _: '0.0.1'")
     assert difference(list(results_on(cluster.address, series)), series.local) < SAME
     assert f"{other} is left out. It runs nfsense 0.0.1" in caplog.text
     assert cluster.client.run(lambda dask_worker: dask_worker.state.executed_count)[other] == 0
 
-    on_workers(cluster, [lacking], "import sys; sys.modules['gadgets.hosts.cluster.versions'] = None")
+    on_workers(cluster, [lacking], "import sys; sys.modules['gadgets.cluster.versions'] = None")
     cluster.remove_workers(other)
     with pytest.raises(InputError, match=f"{lacking} cannot load nfsense.*this machine runs nfsense.*Install the same"):
         cluster_at(cluster.address).require(settings_of())

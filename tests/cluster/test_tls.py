@@ -7,7 +7,7 @@ import subprocess
 import dask
 import pytest
 
-from gadgets.hosts.cluster import cluster_at
+from gadgets.cluster import cluster_at
 from nfsense_core import InputError
 from tests.cluster.support import dask_cluster, results_on
 from tests.support import difference, settings_of

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 import pytest
 
 from gadgets.cli import doctor
-from gadgets.hosts import diagnosis
 from gadgets.mrd.header import parse_header
 from gadgets.stages.chain import run_chain
-from gadgets.stages.site import Observer, Site
+from gadgets.stages.model.context import Observer, Site
+from gadgets.tools import doctor
 from nfsense_core import InputError
 from nfsense_core.encoding import ENGINES, cuda
 from tests.cuda.cases import random_problem
@@ -168,7 +168,7 @@ def test_the_doctor_lists_each_card_and_fails_for_a_faulty_one(install, small_do
 
 
 def test_the_doctor_notices_a_wrong_engine(no_cupy, small_doctor, nfsense, monkeypatch):
-    plan = diagnosis.plan
+    plan = doctor.plan
 
     def conjugating(problem, engine, *others):
         operator = plan(problem, engine, *others)
@@ -176,7 +176,7 @@ def test_the_doctor_notices_a_wrong_engine(no_cupy, small_doctor, nfsense, monke
             operator.download = lambda array: array.conj()
         return operator
 
-    monkeypatch.setattr(diagnosis, "plan", conjugating)
+    monkeypatch.setattr(doctor, "plan", conjugating)
     result = nfsense("doctor")
     assert "FAILED: its error is" in row(result.out, "exact")
     assert result.status == 1

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
+from nfsense_core import sense
 from nfsense_core.encoding import cuda
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.grid import Grid
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
-from nfsense_core.solve import sense, system
+from nfsense_core.solve import system
 from tests.cuda.cases import error, noise, random_problem, true_forward
 from tests.cuda.standin import Card
 

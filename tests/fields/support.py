@@ -3,8 +3,8 @@
 import numpy as np
 
 from gadgets.mrd.header import parse_header
-from gadgets.stages.failure import Failure
 from gadgets.stages.gather import gather
+from gadgets.stages.model.frame import Failure
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.terms import term_source

@@ -8,7 +8,7 @@ from gadgets.simulation import Stream
 from gadgets.simulation.camera import probe_offsets_t, probe_positions_m
 from gadgets.simulation.physics import PROTON_HZ_PER_T, basis
 from nfsense_core.errors import InputError
-from nfsense_core.fields.fit import Layout, fit_terms
+from nfsense_core.fields.probe_fit import Layout, fit_terms
 from nfsense_core.fields.probes import Probes, record_of_phases, record_of_signals
 from tests.fields.support import encoded
 from tests.support import changed, exam_of, images_of, with_header

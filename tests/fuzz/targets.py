@@ -26,8 +26,8 @@ from gadgets.mrd.xml import as_utf8
 from gadgets.settings import Settings
 from gadgets.settings.config import changed_properties, is_inner_config, shipped_configs, with_properties
 from gadgets.settings.declaration import as_text, declarations
-from gadgets.stages.calibrate import declares_prescan
-from gadgets.stages.frame import expected_images
+from gadgets.stages.model.frame import expected_images
+from gadgets.stages.route import declares_prescan
 from nfsense_core.errors import InputError
 from tests.camera.skope import edit, write_skope
 from tests.output.cases import image_at

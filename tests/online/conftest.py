@@ -1,6 +1,6 @@
 import pytest
 
-from gadgets.hosts.cache import store
+from gadgets.cache import store
 from tests.online.support import calibrate, serving, small_exam
 
 

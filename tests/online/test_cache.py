@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from gadgets.hosts.cache import store
+from gadgets.cache import store
 from gadgets.hosts.online.buffer import Buffer
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.simulation import Stream

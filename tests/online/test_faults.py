@@ -15,9 +15,9 @@ import pytest
 
 from gadgets.hosts.health import is_healthy
 from gadgets.hosts.online import replies, session, turns
-from gadgets.hosts.online.turns import Turns
 from gadgets.mrd.wire import CLOSE, encode
-from gadgets.stages import solvers
+from gadgets.stages.model import solvers
+from gadgets.stages.solve.thread_limiter import Turns
 from nfsense_core.resources import Resources
 from tests.online.support import (
     Peer,

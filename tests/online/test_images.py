@@ -10,7 +10,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.image_warnings import warnings_of
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.chain import run_chain
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
 from nfsense_core.errors import InputError
 from tests.online.support import (
     QUICK,

@@ -9,8 +9,7 @@ from scipy.spatial.transform import Rotation
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
 from gadgets.output import open_output
-from gadgets.stages.failure import Failure
-from gadgets.stages.frame import Frame
+from gadgets.stages.model.frame import Failure, Frame
 from tests.support import exam_of, with_header
 
 SHAPE = (1, 6, 5)  # slice, phase, read

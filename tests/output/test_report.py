@@ -20,7 +20,7 @@ from gadgets.output.report.messages import Messages
 from gadgets.output.report.record import Sample
 from gadgets.output.report.views import Cut
 from gadgets.stages.chain import run_chain
-from gadgets.stages.site import Observer, Site
+from gadgets.stages.model.context import Observer, Site
 from nfsense_core.grid import Grid
 from tests.output.cases import contents_of
 from tests.support import (

@@ -7,7 +7,7 @@ import numpy as np
 from gadgets.calibration.foreign import ForeignMaps
 from gadgets.mrd.messages import Flag
 from gadgets.simulation import Stream
-from gadgets.stages.failure import Failure
+from gadgets.stages.model.frame import Failure
 from tests.support import changed, exam_of, is_readout, results_of
 
 N, FOV = 24, 0.216

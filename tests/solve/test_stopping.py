@@ -10,7 +10,7 @@ from gadgets.simulation import Protocol
 from nfsense_core import Grid, Maps, encoding_operator, reconstruct
 from nfsense_core.maps.masks import grown
 from nfsense_core.solve.cg import Step
-from nfsense_core.solve.similarity import Similarity
+from nfsense_core.solve.ssim import Similarity
 from nfsense_core.solve.stopping import NoiseBalance, corner
 
 

@@ -2,11 +2,11 @@
 
 import threading
 
-from gadgets.hosts.cache.folder import Cache
+from gadgets.cache.folder import Cache
 from gadgets.hosts.online.buffer import Room
-from gadgets.hosts.online.turns import Turns
 from gadgets.settings import Settings
-from gadgets.stages.site import Site
+from gadgets.stages.model.context import Site
+from gadgets.stages.solve.thread_limiter import Turns
 
 
 class Node:

@@ -8,25 +8,25 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
 
-from gadgets.hosts.cache.noise import CachedNoise
-from gadgets.hosts.cache.store import CachedCalibrations
+from gadgets.cache.noise import CachedNoise
+from gadgets.cache.store import CachedCalibrations
 from gadgets.hosts.online.link import Link
 from gadgets.hosts.online.logs import connection_log
 from gadgets.hosts.online.node import Node
 from gadgets.hosts.online.receiver import Receiver
 from gadgets.hosts.online.replies import SOME_FAILED, Replies
 from gadgets.hosts.online.request import is_json, json_parameters, requested_texts
-from gadgets.hosts.online.turns import Turns
 from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.messages import Message
 from gadgets.mrd.wire import Id, Text
 from gadgets.settings import Settings
 from gadgets.settings.config import is_inner_config
 from gadgets.stages.chain import run_chain
-from gadgets.stages.failure import Failure
-from gadgets.stages.noise_alone import NoiseAloneError
-from gadgets.stages.site import Observer
-from gadgets.stages.task import Task
+from gadgets.stages.model.context import Observer
+from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.task import Task
+from gadgets.stages.noise import NoiseAloneError
+from gadgets.stages.solve.thread_limiter import Turns
 from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 

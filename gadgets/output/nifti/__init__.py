@@ -18,8 +18,7 @@ from gadgets.output.nifti.stacks import Stack, make_stacks
 from gadgets.output.nifti.timing import Timing, timing_of
 from gadgets.output.nifti.volume import is_own_volume, shape_of, write_volume
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure
-from gadgets.stages.frame import Frame
+from gadgets.stages.model.frame import Failure, Frame
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from gadgets.output.nifti.stacks import Stack
 from gadgets.output.nifti.timing import Timing
 from gadgets.output.provenance import shareable_settings, version
 from gadgets.settings import Settings
-from gadgets.stages.solvers import has_volumes
+from gadgets.stages.model.solvers import has_volumes
 
 _UNITS = {"phase": "rad", "b0": "Hz"}
 _LARGEST_BYTES = 2**24

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gadgets.output.nifti.spool import Counters, Entry, Kind
-from gadgets.stages.frame import Frame
+from gadgets.stages.model.frame import Frame
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid, as_vector
 

@@ -9,7 +9,7 @@ from gadgets.atomic import replacing, writing
 from gadgets.output.report.messages import Messages
 from gadgets.output.report.record import Record
 from gadgets.settings import Settings
-from gadgets.stages.site import Observer
+from gadgets.stages.model.context import Observer
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)

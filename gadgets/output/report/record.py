@@ -16,9 +16,9 @@ from gadgets.output.report.encoding import EncodingView
 from gadgets.output.report.messages import Messages
 from gadgets.output.report.views import Coils, View, cuts_through
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure
-from gadgets.stages.site import Observer
-from gadgets.stages.task import Solved, Task
+from gadgets.stages.model.context import Observer
+from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.task import Solved, Task
 from nfsense_core.grid import Grid
 
 _MOST_VIEWS = 32

@@ -8,10 +8,9 @@ from functools import partial
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure, each_image
-from gadgets.stages.frame import Frame
 from gadgets.stages.gather.groups import Group, Grouper
 from gadgets.stages.gather.recordings import Camera, Recordings, field_entry
+from gadgets.stages.model.frame import Failure, Frame, each_image
 from gadgets.stages.reading import Reader, Reading, Readout
 from nfsense_core.errors import InputError
 from nfsense_core.resources import GIGABYTE

@@ -9,9 +9,16 @@ import numpy as np
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, is_reference
 from gadgets.settings import Settings
-from gadgets.stages.failure import ImageError
-from gadgets.stages.frame import IMAGE_COUNTERS, SHOT_COUNTERS, Frame, declared_count, is_short, limits_are_believable
 from gadgets.stages.gather.tally import Tally
+from gadgets.stages.model.frame import (
+    IMAGE_COUNTERS,
+    SHOT_COUNTERS,
+    Frame,
+    ImageError,
+    declared_count,
+    is_short,
+    limits_are_believable,
+)
 from gadgets.stages.reading import Reader
 from gadgets.stages.reading.pieces import LateReadoutError
 from nfsense_core.errors import InputError

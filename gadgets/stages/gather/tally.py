@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from gadgets.stages.frame import IMAGE_COUNTERS, Frame, declared_count
+from gadgets.stages.model.frame import IMAGE_COUNTERS, Frame, declared_count
 
 log = logging.getLogger(__name__)
 

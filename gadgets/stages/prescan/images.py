@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from gadgets.settings import Settings
-from gadgets.stages.geometry import fov_m
+from gadgets.stages.model.geometry import fov_m
 from gadgets.stages.prescan.lines import Lines, Readout, Slab
 from gadgets.stages.prescan.reading import Reading
 from nfsense_core.grid import Grid, as_vector

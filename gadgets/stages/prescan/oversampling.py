@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from gadgets.settings import Settings
-from gadgets.stages.geometry import fov_m
+from gadgets.stages.model.geometry import fov_m
 from gadgets.stages.prescan.excerpt import central_lines, coil_images
 from gadgets.stages.prescan.lines import Lines, Slab
 from nfsense_core.errors import InputError

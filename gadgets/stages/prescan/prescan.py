@@ -18,9 +18,9 @@ from gadgets.stages.prescan.images import Transform, channel_power
 from gadgets.stages.prescan.lines import Budget, Lines
 from gadgets.stages.prescan.reading import read
 from gadgets.stages.prescan.stacks import groups_of, spread
+from nfsense_core.coils import believed, live_channels
 from nfsense_core.errors import InputError
-from nfsense_core.maps.workflow import Channels, working_bytes
-from nfsense_core.noise import believed, live_channels
+from nfsense_core.maps.calibration import Channels, working_bytes
 
 log = logging.getLogger(__name__)
 

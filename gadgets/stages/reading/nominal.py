@@ -10,8 +10,8 @@ import numpy as np
 from gadgets.mrd.header import Encoding
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.settings import Settings
-from gadgets.stages.frame import Frame, declared_count
-from gadgets.stages.geometry import fov_m
+from gadgets.stages.model.frame import Frame, declared_count
+from gadgets.stages.model.geometry import fov_m
 from gadgets.stages.reading.evidence import CONVENTIONAL_EPI
 from gadgets.stages.reading.readouts import Piece, Readout
 from nfsense_core.errors import InputError

@@ -12,7 +12,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.sequence_facts import TRAJ_UNIT, states_times
 from gadgets.settings import Settings
-from gadgets.stages.frame import Frame, declared_count
+from gadgets.stages.model.frame import Frame, declared_count
 from gadgets.stages.reading import navigators
 from gadgets.stages.reading.evidence import epi_words
 from gadgets.stages.reading.nominal import NominalLines

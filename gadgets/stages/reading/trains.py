@@ -10,8 +10,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.sequence_facts import START_US, states_times
 from gadgets.settings import Settings
-from gadgets.stages.failure import ImageError
-from gadgets.stages.frame import SHOT_COUNTERS, Frame, is_short
+from gadgets.stages.model.frame import SHOT_COUNTERS, Frame, ImageError, is_short
 from gadgets.stages.reading.evidence import Evidence, epi_words
 from gadgets.stages.reading.nominal import Trapezoid
 from gadgets.stages.reading.readouts import Piece, Readout

@@ -6,14 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gadgets.settings import Settings
-from gadgets.stages.failure import Failure, ImageError, each_image
-from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
-from gadgets.stages.geometry import grid_of
+from gadgets.stages.model.frame import Failure, Frame, ImageError, each_image
+from gadgets.stages.model.geometry import grid_of
 from gadgets.stages.reading import Readout
 from gadgets.stages.terms.source import Fields, TermSource
-from nfsense_core.fields.basis import LINEAR
-from nfsense_core.fields.layout import up_to_order
+from nfsense_core.fields.basis import LINEAR, up_to_order
 from nfsense_core.fields.timing import Track, sample_tracks
 from nfsense_core.grid import Grid
 from nfsense_core.shots import Shots

@@ -8,9 +8,9 @@ import numpy as np
 from gadgets.mrd.header import Encoding, Space
 from gadgets.settings import Settings
 from gadgets.settings.fields import TRAJ_UNITS
-from gadgets.stages.failure import ImageError
 from gadgets.stages.gather import Gathered
-from gadgets.stages.geometry import fov_m
+from gadgets.stages.model.frame import ImageError
+from gadgets.stages.model.geometry import fov_m
 from gadgets.stages.reading import Readout
 from gadgets.stages.reading.nominal import PARTITION, centre_of
 from gadgets.stages.terms.source import along_slice_axes

@@ -6,11 +6,11 @@ import numpy as np
 
 from gadgets.mrd.header import Header, Parameters, WaveformEntry
 from gadgets.settings import Settings
-from gadgets.stages.failure import ImageError
+from gadgets.stages.model.frame import ImageError
 from nfsense_core.errors import InputError
 from nfsense_core.fields.concomitant import PROTON_HZ_PER_T
-from nfsense_core.fields.fit import Fit, Layout, fit_terms
 from nfsense_core.fields.frames import mapped_from_scanner
+from nfsense_core.fields.probe_fit import Fit, Layout, fit_terms
 from nfsense_core.fields.probes import ProbeRecord, Probes, record_of_phases, record_of_signals
 
 log = logging.getLogger(__name__)

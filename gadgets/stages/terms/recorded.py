@@ -6,8 +6,8 @@ import numpy as np
 
 from gadgets.mrd.header import WaveformEntry
 from gadgets.mrd.messages import FIRST_CUSTOM_WAVEFORM_ID
-from gadgets.stages.failure import ImageError
 from gadgets.stages.gather.recordings import Camera
+from gadgets.stages.model.frame import ImageError
 from gadgets.stages.reading import Readout
 from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import Track, samples_until

@@ -8,9 +8,9 @@ import numpy as np
 
 from gadgets.mrd.header import Parameters
 from gadgets.settings import Settings
-from gadgets.stages.failure import ImageError
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
+from gadgets.stages.model.frame import ImageError
 from gadgets.stages.reading import Readout
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import ALL_TERMS, TERM_COUNTS

@@ -6,10 +6,10 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.frame import Frame
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.phase_sign import phase_sign
+from gadgets.stages.model.frame import Frame
+from gadgets.stages.model.phase_sign import phase_sign
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, scanner_rotation
 from gadgets.stages.reading import Readout
 from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, RampShift, demodulation_point, is_off_centre, shifted_axes
@@ -25,9 +25,8 @@ from gadgets.stages.terms.source import (
     tracks_of,
 )
 from nfsense_core.errors import InputError
-from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR
+from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, spread
 from nfsense_core.fields.frames import mapped_from_scanner
-from nfsense_core.fields.layout import spread
 from nfsense_core.fields.timing import Track
 from nfsense_core.grid import Grid
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from gadgets.mrd.header import Header, WaveformEntry
 from gadgets.settings import Settings
-from gadgets.stages.failure import ImageError
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
+from gadgets.stages.model.frame import ImageError
 from gadgets.stages.positions import scanner_rotation
 from gadgets.stages.reading import Readout
 from gadgets.stages.terms.demodulation import demodulation_point, has_nominal_traj, shifted_axes
@@ -25,8 +25,8 @@ from gadgets.stages.terms.source import (
     present_terms,
     tracks_of,
 )
+from nfsense_core.fields.basis import spread
 from nfsense_core.fields.frames import mapped_from_scanner
-from nfsense_core.fields.layout import spread
 from nfsense_core.fields.timing import Track
 from nfsense_core.grid import Grid
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from nfsense_core.encoding.cuda.library import INSTALL, runtime
 from nfsense_core.encoding.cuda.pool import Device, devices
 from nfsense_core.encoding.cuda.selfcheck import Verdict
-from nfsense_core.error_text import one_line
+from nfsense_core.errors import one_line
 from nfsense_core.fields.basis import HARMONICS
 
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from nfsense_core.error_text import one_line
-from nfsense_core.errors import InputError
+from nfsense_core.errors import InputError, one_line
 
 INSTALL = (
     "Install NVIDIA's driver, then nfsense[cuda12] or nfsense[cuda13] as nvidia-smi shows, and no other CuPy. "

@@ -23,7 +23,7 @@ from nfsense_core.encoding.cuda.library import (
 from nfsense_core.encoding.cuda.selfcheck import Verdict, check_forms, check_fourier
 from nfsense_core.encoding.fourier import Sketch
 from nfsense_core.encoding.problem import Problem
-from nfsense_core.error_text import one_line
+from nfsense_core.errors import one_line
 from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)

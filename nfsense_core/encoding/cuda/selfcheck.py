@@ -17,7 +17,7 @@ from nfsense_core.encoding.fourier.plan import Plan, entries
 from nfsense_core.encoding.fourier.transform import Transform
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
-from nfsense_core.error_text import one_line
+from nfsense_core.errors import one_line
 from nfsense_core.fields.basis import ORDER_OF_TERM
 from nfsense_core.resources import Resources
 

@@ -7,7 +7,7 @@ from nfsense_core.encoding import _native, machine
 from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fast.check import largest_error
 from nfsense_core.encoding.fast.coil_rank import typical_count
-from nfsense_core.encoding.fast.layout import Layout, cheapest_layout
+from nfsense_core.encoding.fast.levels import Layout, cheapest_layout
 from nfsense_core.encoding.fast.operator import FastOperator
 from nfsense_core.encoding.fast.tiles import Boxes, Tiling
 from nfsense_core.encoding.fast.tree import Tree

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nfsense_core.encoding.fast.layout import Layout
+from nfsense_core.encoding.fast.levels import Layout
 from nfsense_core.encoding.fast.tree import Tree
 from nfsense_core.encoding.phase import phasors
 from nfsense_core.encoding.problem import Problem

@@ -6,7 +6,7 @@ import numpy as np
 
 from nfsense_core.encoding import _native
 from nfsense_core.encoding.fast.coil_rank import LevelCoils, Tier, local_coils
-from nfsense_core.encoding.fast.layout import SHIFT_WORK, VOXEL_WORK, Layout
+from nfsense_core.encoding.fast.levels import SHIFT_WORK, VOXEL_WORK, Layout
 from nfsense_core.encoding.fast.nodes import Accuracy, lowest_levels, segment_cuts
 from nfsense_core.encoding.fast.tiles import Tiling
 from nfsense_core.encoding.phase import phasors

@@ -1,0 +1,83 @@
+"""What goes into the solver, and what comes out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gadgets.stages.model.frame import Frame
+from gadgets.stages.terms.encoded import Encoded
+from nfsense_core.diagnosis.residual import MOSTLY_NOISE, noise_share
+from nfsense_core.maps import Maps
+from nfsense_core.sense import Reconstruction
+from nfsense_core.shots import Shots
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    encoded: Encoded  # whitened
+    maps: Maps  # whitened alike, and in the frame of the terms; one object for a whole time series
+    noise_variance: float | None  # of a whitened sample, where a noise scan shows it
+    delay_s: float
+    unused: frozenset[str] = frozenset()  # the names of the settings that have no effect on it
+    warnings: tuple[str, ...] = ()  # that its images will carry, the most particular first
+
+    @property
+    def frame(self) -> Frame:
+        return self.encoded.frame
+
+    def shots(self) -> Shots:
+        return self.encoded.sampled(self.delay_s)
+
+    def noise_share(self) -> float:
+        """Of the samples' energy."""
+        return noise_share([shot.data for shot in self.encoded.shots], self.noise_variance)
+
+    def noise_left(self, data: np.ndarray | None = None) -> float:
+        """The squared residual that noise alone leaves in the samples, or in those of them that are `data`.
+
+        Each unknown takes up one sample's noise. Without a noise scan, the data give only an upper bound.
+        """
+        parts = [shot.data for shot in self.encoded.shots] if data is None else list(data)
+        samples, fraction = sum(part.size for part in parts), self.noise_share()
+        if data is not None:
+            fraction *= _mean_power([shot.data for shot in self.encoded.shots]) / _mean_power(parts)
+        return fraction * max(0.0, 1 - int(self.maps.mask.sum()) / samples)
+
+    def has_signal(self) -> bool:
+        return bool(self.maps.sensitivities.any()) and self.noise_share() < MOSTLY_NOISE
+
+    def rows_covered(self, delays_s: tuple[float, float]) -> list[np.ndarray]:
+        """Which samples (samples,) of each shot have terms at every delay between these two."""
+        early, late = delays_s
+        return [
+            np.any([track.covers(shot.times_s + early) & track.covers(shot.times_s + late) for track in shot.tracks], 0)
+            for shot in self.encoded.shots
+        ]
+
+    def with_rows(self, rows: list[np.ndarray]) -> "Task":
+        """Trials can be compared only on the same samples."""
+        pairs = zip(self.encoded.shots, rows, strict=True)
+        shots = [replace(s, times_s=s.times_s[kept], data=s.data[kept]) for s, kept in pairs if kept.any()]
+        return replace(self, encoded=replace(self.encoded, shots=shots))
+
+
+def _mean_power(parts: list[np.ndarray]) -> float:
+    return float(sum(np.square(np.abs(part), dtype=float).sum() for part in parts) / sum(part.size for part in parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    task: Task
+    reconstruction: Reconstruction  # for exp(+i·phase)
+    seconds: float
+
+    @property
+    def frame(self) -> Frame:
+        return self.task.frame
+
+    def warned(self, texts: Iterable[str]) -> "Solved":
+        """With warnings about this very image, which need not name it."""
+        own = [text.removeprefix(f"{self.frame}: ") for text in texts]
+        warnings = (*(text[:1].upper() + text[1:] for text in own), *self.task.warnings)
+        return replace(self, task=replace(self.task, warnings=warnings)) if own else self

@@ -1,0 +1,160 @@
+"""What an image's residual says of the settings: a warning that names the likely one, or a failure."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.settings import Settings
+from gadgets.stages.gather import Gathered
+from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.task import Solved, Task
+from gadgets.stages.trials import TrialImage, silence
+from gadgets.warning_log import hearing
+from nfsense_core.diagnosis.coarse import TRIAL, TRIAL_CELLS, Centre, misfit
+from nfsense_core.diagnosis.delay import phase_rate
+from nfsense_core.diagnosis.descent import descend
+from nfsense_core.diagnosis.residual import unexplained
+from nfsense_core.errors import InputError
+
+log = logging.getLogger(__name__)
+
+# Of the data's norm, beyond what noise explains.
+BAD_FIT = 0.1
+_SUSPECT_FIT = 0.01
+# A hypothesis must lower the squared residual by this fraction of it, and by this of what lies above the noise.
+_OF_RESIDUAL, _OF_EXCESS = 0.1, 0.3
+_LEAST_GAIN = 0.005
+_STEP_RAD = 0.3  # RMS; the step by which a delay or a frequency is tried
+_DELAY_REACHES_S = (3e-5, 1e-5, 3e-6)
+_MOST_STEPS = 5
+_MOSTLY = 0.7  # of the samples must have terms in every trial
+_AXIS_MAPS = ("+x,+y,+z", "-x,+y,+z", "+x,-y,+z", "-x,-y,+z", "+y,+x,+z")
+_CHECK = "Run `nfsense check` on this scan"
+
+
+class ResidualCheck:
+    """Judges the first image that has signal thoroughly, since a mistake in the set-up spoils all images alike."""
+
+    def __init__(self, trial_image: Callable[[Gathered], TrialImage], settings: Settings, has_foreign_b0: bool) -> None:
+        self._trial_image, self._settings, self._has_foreign_b0 = trial_image, settings, has_foreign_b0
+        self._readouts: dict[Frame, Gathered] | None = {}  # of the images under way, until one has been judged
+        self._has_warned = False
+        self._advice: str | None = None  # from the image that was judged; it holds for all
+
+    def remembering(self, images: Iterable[Gathered | Failure]) -> Iterator[Gathered | Failure]:
+        for image in images:
+            if (readouts := self._readouts) is not None and isinstance(image, Gathered):
+                readouts[image.frame] = image
+            yield image
+
+    def judged(self, results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
+        for result in results:
+            image = (self._readouts or {}).pop(result.frame, None)
+            is_due = isinstance(result, Solved) and (image or self._advice or result.reconstruction.residual >= BAD_FIT)
+            if isinstance(result, Solved) and is_due and result.task.has_signal():
+                yield from self._judged(result, self._trial_image(image) if image else None)
+            else:
+                yield result
+
+    def _judged(self, solved: Solved, image: TrialImage | None) -> Iterator[Solved | Failure]:
+        task, residuals, noise = solved.task, solved.reconstruction.residuals, solved.task.noise_share()
+        damped = self._settings.tikhonov / 4  # the most of the energy that the weight itself leaves unfitted
+        beyond = unexplained(residuals, noise + damped)
+        if image:
+            self._readouts = None
+            with silence():
+                self._advice = self._likely_mistake(image, task, unexplained(residuals, task.noise_left() + damped))
+        advice, is_bad = self._advice, beyond >= BAD_FIT
+        fit = f"The residual is {solved.reconstruction.residual:.3f}, where noise would leave {noise**0.5:.3f} at most."
+        if advice or is_bad:
+            check = f"{_CHECK} to look for a wrong sign, axis, unit or delay."
+            check = f"They fit better with {advice}. {_CHECK} to be sure." if advice else check
+            warning = f"the model explains the data {'badly' if is_bad else 'less well than it could'}. {fit} {check}"
+            if not self._has_warned:
+                self._has_warned = True
+                with hearing():  # the other images are judged by their own residuals
+                    log.warning("%s: %s This is said only once.", solved.frame, warning)
+            solved = solved.warned([warning])
+        if is_bad and solved.reconstruction.stop_reason in ("noise", "settled"):  # the rule takes any misfit for noise
+            solved = replace(solved, reconstruction=replace(solved.reconstruction, stop_reason="model error"))
+        yield solved
+        if beyond**2 >= (1 - noise) / 2:
+            remedy = f"Try {advice}." if advice else f"{_CHECK}."
+            reason = f"The model explains less than half of its signal, so it was written but is wrong. {fit} {remedy}"
+            yield Failure(solved.frame, reason, is_written=True)
+
+    def _likely_mistake(self, image: TrialImage, task: Task, excess: float) -> str | None:
+        """The setting that lowers the residual of a reduced problem most, if it does so clearly."""
+        hypotheses, is_suspect = list(self._hypotheses(image, task, excess)), excess >= _SUSPECT_FIT
+        if not (hypotheses or is_suspect):
+            return None
+        reach_s = next((s for s in _DELAY_REACHES_S if is_suspect and _coverage(task, s) > _MOSTLY), 0.0)
+        if _coverage(task, reach_s) < _MOSTLY:
+            return None
+        rows = task.rows_covered((task.delay_s - reach_s, task.delay_s + reach_s))
+        task = task.with_rows(rows)
+        shots = task.shots()
+        centre = Centre.of([shots], task.maps, cells=TRIAL_CELLS if is_suspect or self._has_foreign_b0 else None)
+
+        def cost(trial: Task) -> float:
+            return misfit(centre.shots(trial.shots()), centre.coarse(trial.maps), TRIAL, self._settings.resources)
+
+        try:
+            present, costs = cost(task), {}
+        except InputError:
+            return None
+        for words, settings in hypotheses:
+            with suppress(InputError):
+                costs[cost(image.task(settings).with_rows(rows))] = words
+        if reach_s and self._settings.delay_us is not None:
+            step_s = _STEP_RAD / phase_rate(task.encoded.sampled, task.delay_s, task.maps)
+            late_s, least = _nearest_best(
+                lambda s: cost(replace(task, delay_s=task.delay_s + s)), present, step_s, reach_s
+            )
+            costs[least] = f"delay_us={(task.delay_s + late_s) * 1e6:.1f}, which delay_us=auto refines"
+        if is_suspect:
+            step_hz = 2 * _STEP_RAD / (2 * np.pi * max(float(shots.times.std()), 1e-4))
+            more_hz, least = _nearest_best(lambda hz: cost(_detuned(task, hz)), present, step_hz, 8 * step_hz)
+            costs[least] = f"b0_offset_hz={self._settings.b0_offset_hz + more_hz:.0f}"
+        noise_left = replace(task, maps=centre.maps).noise_left(centre.shots(shots).data)
+        margin = max(_OF_RESIDUAL * present, _OF_EXCESS * (present - noise_left), _LEAST_GAIN**2)
+        return costs[min(costs)] if costs and min(costs) < present - margin else None
+
+    def _hypotheses(self, image: TrialImage, task: Task, excess: float) -> Iterator[tuple[str, Settings]]:
+        read, grid = task.encoded, task.maps.grid
+        settings = replace(self._settings, delay_us=task.delay_s * 1e6)
+        settings = replace(settings, traj_unit=read.traj_unit or settings.traj_unit)
+        offsets = np.abs(np.array(grid.axes) @ grid.centre_m) / grid.spacing_m * np.greater(grid.shape, 1)  # voxels
+        is_suspect, is_assumed = excess >= _SUSPECT_FIT, read.traj_unit and not settings.fov_shift
+        changes: list[tuple[str, str]] = []
+        if (is_suspect or self._has_foreign_b0) and task.maps.b0_hz.any():
+            changes.append(("b0_sign", f"{-settings.b0_sign:+}"))
+        if not settings.self_calibrate:  # whose maps have been fitted to the present reading
+            if offsets.max() > 0.5 and (is_suspect or is_assumed):
+                changes.append(("fov_shift", "off" if read.is_demodulated else "all"))
+            if is_suspect:
+                changes += [("fov_shift", axis) for axis in ("read", "phase") if min(offsets[1:]) > 0.5]
+                changes += [] if read.traj_unit else [("k0", "off" if settings.k0 == "on" else "on")]
+            if excess >= BAD_FIT:
+                changes += [("phase_sign", "+1"), ("phase_sign", "-1")]
+                changes += [("axis_map", axes) for axes in _AXIS_MAPS]
+                changes += [("traj_unit", unit) for unit in read.other_units]
+                changes += [] if read.traj_unit else [("term_unit", "cycles" if settings.term_unit == "rad" else "rad")]
+        return ((f"{name}={text}", settings.updated({name: text})) for name, text in changes)
+
+
+def _coverage(task: Task, reach_s: float) -> float:
+    return min(rows.mean() for rows in task.rows_covered((task.delay_s - reach_s, task.delay_s + reach_s)))
+
+
+def _detuned(task: Task, offset_hz: float) -> Task:
+    return replace(task, maps=replace(task.maps, b0_hz=task.maps.b0_hz + offset_hz))
+
+
+def _nearest_best(cost: Callable[[float], float], present: float, step: float, reach: float) -> tuple[float, float]:
+    """The change within `reach` that leads to the nearest minimum, and its cost. `present` is that of no change."""
+    best = descend(lambda change: cost(change) if change else present, 0.0, step, (-reach, reach), _MOST_STEPS)
+    return best, cost(best) if abs(best) > step / 4 else present

@@ -1,0 +1,164 @@
+"""A calibration, or maps made elsewhere, as one scan sees them: with its sign and in its order of channels."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from gadgets.calibration import Calibration
+from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.volumes import LEAST_COVERED, Volume, interpolated
+from gadgets.mrd.header import Header
+from gadgets.settings import Settings
+from gadgets.stages.model.frame import Failure, Frame, ImageError, each_image
+from gadgets.stages.model.phase_sign import phase_sign
+from gadgets.stages.oversampling import Margins
+from gadgets.stages.route.self_calibration import OwnCentre, SelfCalibrated
+from gadgets.stages.terms.encoded import Encoded
+from nfsense_core.errors import InputError
+from nfsense_core.grid import Grid
+from nfsense_core.maps import Maps
+from nfsense_core.maps.masks import grown
+
+
+class MapSource(Protocol):
+    phase_sign: int
+    noise_covariance: np.ndarray | None  # (coils, coils), of the samples as stored, times the dwell time in s
+    live: np.ndarray  # (coils,), bool
+    has_own_scale: bool  # else the sensitivities are brought to unit norm once they are whitened
+
+    def grid(self, image: Encoded) -> Grid:
+        """The grid to solve an image on: its own, or a wider one. Ask for it before the maps."""
+
+    def maps(self, frame: Frame, grid: Grid) -> Maps:
+        """Not whitened, and for exp(+i·phase). `grid` is in patient coordinates."""
+
+
+ScanMaps = Calibration | ForeignMaps | OwnCentre
+
+
+def map_source(maps: ScanMaps, b0_map: Volume | None, header: Header, settings: Settings) -> MapSource:
+    sign = phase_sign(header, settings, maps if isinstance(maps, Calibration) else None)
+    source: MapSource
+    if isinstance(maps, Calibration):
+        source = _Calibrated(maps, header, settings, sign)
+    elif isinstance(maps, ForeignMaps):
+        source = _Foreign(maps, settings, sign)
+    else:
+        source = SelfCalibrated(maps, header, settings, sign)
+    return source if b0_map is None else _WithB0(source, b0_map)
+
+
+def on_solving_grid(images: Iterable[Encoded | Failure], source: MapSource) -> Iterator[Encoded | Failure]:
+    """Reference lines have done their work once the source has seen them."""
+
+    def placed(image: Encoded) -> Encoded:
+        return replace(image, grid=source.grid(image), shots=[shot for shot in image.shots if not shot.is_reference])
+
+    return each_image(placed, images)
+
+
+class Wrapped:
+    """Another source, of which a subclass changes a part."""
+
+    def __init__(self, source: MapSource) -> None:
+        self.phase_sign, self.noise_covariance = source.phase_sign, source.noise_covariance
+        self.live, self.has_own_scale = source.live, source.has_own_scale
+        self._source = source
+
+    def grid(self, image: Encoded) -> Grid:
+        return self._source.grid(image)
+
+    def maps(self, frame: Frame, grid: Grid) -> Maps:
+        return self._source.maps(frame, grid)
+
+
+class _WithB0(Wrapped):
+    def __init__(self, source: MapSource, b0_map: Volume) -> None:
+        super().__init__(source)
+        self._b0_map = b0_map
+
+    def maps(self, frame: Frame, grid: Grid) -> Maps:
+        maps = super().maps(frame, grid)
+        b0_hz, covered = interpolated([self._b0_map], grid.positions_m())
+        tissue = maps.mask if maps.trusted is None else maps.trusted
+        if covered[tissue].sum() < LEAST_COVERED * tissue.sum():
+            raise ImageError(
+                f"The map of --b0 covers only {covered[tissue].mean():.0%} of it. Give one that covers the scan, with "
+                "the scanner's own affine."
+            )
+        return replace(maps, b0_hz=b0_hz)
+
+
+class _Calibrated:
+    has_own_scale = False
+
+    def __init__(self, calibration: Calibration, header: Header, settings: Settings, phase_sign: int) -> None:
+        self.phase_sign = phase_sign
+        self._calibration, self._settings = calibration.with_phase_sign(phase_sign), settings
+        self._margins = Margins(self._calibration)
+        self._order = channel_order(calibration, header)
+        self.live = calibration.live[self._order]
+        covariance = calibration.noise_covariance
+        self.noise_covariance = None if covariance is None else covariance[np.ix_(self._order, self._order)]
+
+    def grid(self, image: Encoded) -> Grid:
+        return self._margins.grid(image)
+
+    def maps(self, frame: Frame, grid: Grid) -> Maps:
+        try:
+            maps = self._calibration.maps_on(grid, self._settings)
+        except InputError as error:
+            raise ImageError(str(error)) from None
+        return replace(maps, sensitivities=maps.sensitivities[self._order])
+
+
+class _Foreign:
+    has_own_scale = True
+
+    def __init__(self, maps: ForeignMaps, settings: Settings, phase_sign: int) -> None:
+        self.phase_sign = phase_sign
+        self.noise_covariance: np.ndarray | None = None
+        self.live = np.ones(maps.coils, bool)
+        self._maps, self._settings = maps, settings
+
+    def grid(self, image: Encoded) -> Grid:
+        return image.grid
+
+    def maps(self, frame: Frame, grid: Grid) -> Maps:
+        shape, depth, index = self._maps.b0_hz.shape, grid.shape[0], frame.head.idx.slice
+        if shape[1:] != grid.shape[1:] or (frame.is_volume and shape[0] % depth):
+            raise InputError(
+                f"The maps have the shape {shape}, but the scan's grid is {grid.shape}. "
+                "Save them on that grid, as (slice, phase, read), or set matrix."
+            )
+        planes = slice(0, depth) if shape[0] == depth > 1 else slice(index * depth, (index + 1) * depth)
+        if planes.stop > shape[0]:
+            raise ImageError(f"The maps have only {shape[0]} slice(s). Save one for each idx.slice.")
+        sensitivities = self._maps.sensitivities[:, planes]
+        mask = grown(self._maps.mask[planes], grid, (self._settings.mask_grow_mm or 0.0) * 1e-3)
+        return Maps(
+            grid,
+            sensitivities if self.phase_sign > 0 else sensitivities.conj(),
+            self._maps.b0_hz[planes],
+            np.ones_like(mask) if self._settings.mask is False else mask,
+        )
+
+
+def channel_order(calibration: Calibration, header: Header) -> list[int]:
+    """The calibration's channel for each of the scan's: by their labels where both have them."""
+    calibrated, scanned = calibration.coil_labels, header.coil_labels
+    if calibrated != scanned and sorted(calibrated) == sorted(scanned) and len(scanned) != calibration.coils:
+        raise InputError(
+            f"Scan and calibration list their {len(scanned)} coilLabels in different orders, but have "
+            f"{calibration.coils} channels, so these cannot be matched. Give each channel one coilLabel."
+        )
+    if calibrated == scanned or not len(calibrated) == len(scanned) == calibration.coils:
+        return list(range(calibration.coils))
+    if sorted(calibrated) != sorted(scanned) or len(set(scanned)) < len(scanned):
+        only_scan = sorted(set(scanned) - set(calibrated)) or "labels that repeat"
+        raise InputError(
+            f"The scan's coils are not the calibration's: it has {str(only_scan)[:200]}. Calibrate with the same coils."
+        )
+    return [calibrated.index(label) for label in scanned]

@@ -1,0 +1,93 @@
+"""Solve several images at once, and give them back in order."""
+
+import contextvars
+import logging
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, nullcontext
+from functools import partial
+
+import numpy as np
+
+from gadgets.mrd.header import Header
+from gadgets.settings import Settings
+from gadgets.stages.model.context import Observer
+from gadgets.stages.model.frame import Failure, each_image
+from gadgets.stages.model.solvers import LocalSolvers, Solver, Solvers
+from gadgets.stages.model.task import Solved, Task
+from gadgets.stages.solve.overlap import ahead
+from gadgets.stages.solve.series import SeriesCounts
+from gadgets.warning_log import hearing
+from nfsense_core.sense import Reconstruction
+from nfsense_core.solve.options import SolverOptions
+
+log = logging.getLogger(__name__)
+
+
+def solve_images(
+    tasks: Iterable[Task | Failure],
+    header: Header,
+    settings: Settings,
+    observer: Observer,
+    solvers: Solvers | None = None,
+) -> Iterator[Solved | Failure]:
+    abandoned, counts = threading.Event(), SeriesCounts(settings)
+
+    def solved(task: Task, options: SolverOptions) -> Solved:
+        with hearing() as heard:
+            return solution(task, options).warned(heard.texts)
+
+    def solution(task: Task, options: SolverOptions) -> Solved:
+        def watch(iteration: int | None) -> str | None:
+            if iteration is not None:
+                observer.iterated(task, iteration)
+            return "abandoned" if abandoned.is_set() else None
+
+        if not task.maps.sensitivities.any():
+            return _empty(task)
+        with observer.computing(solver.local_threads) if solver.local_threads else nullcontext():
+            began = time.perf_counter()
+            return Solved(task, solver.solve(task.shots(), task.maps, options, watch), time.perf_counter() - began)
+
+    def start(task: Task, options: SolverOptions) -> Future[Solved | Failure]:
+        return pool.submit(contextvars.copy_context().run, next, each_image(partial(solved, options=options), [task]))
+
+    def submit(task: Task | Failure) -> Future[Solved | Failure]:
+        return pool.submit(lambda: task) if isinstance(task, Failure) else counts.submit(task, start)
+
+    with (solvers or LocalSolvers()).for_scan(header, settings) as solver:
+        pool = ThreadPoolExecutor(solver.most_at_once, "nfsense-solve")
+        try:
+            yield from _in_order(map(submit, tasks), solver)
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def _in_order(futures: Iterator[Future[Solved | Failure]], solver: Solver) -> Iterator[Solved | Failure]:
+    """Keeps one image more under way than the solver takes, which grows as workers join a cluster."""
+    window = solver.at_once + 1
+    room, closed = threading.Semaphore(window), threading.Event()
+
+    def admitted() -> Iterator[Future[Solved | Failure]]:
+        while room.acquire() and not closed.is_set() and (future := next(futures, None)):
+            yield future
+            del future
+
+    try:
+        with closing(ahead(admitted(), window=solver.most_at_once + 1)) as started:
+            for future in started:
+                yield future.result()
+                growth = max(0, solver.at_once + 1 - window)
+                window += growth
+                room.release(1 + growth)
+    finally:
+        closed.set()
+        room.release()
+
+
+def _empty(task: Task) -> Solved:
+    log.warning("%s: the maps show no object here, so the image is empty.", task.frame)
+    return Solved(task, Reconstruction(np.zeros(task.maps.grid.shape, np.complex64), 0, "empty", (1.0,), "none"), 0.0)
