@@ -25,7 +25,7 @@ from gadgets.simulation import Exam, Protocol
 from gadgets.simulation.geometry import scan_grids
 from gadgets.simulation.subject import Head
 from gadgets.stages.chain import run_calibration
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 
 MATRIX, SLICES, ECHOES, COILS = 220, 22, 16, 16
 PROTOCOL = Protocol(
@@ -99,7 +99,7 @@ def print_accuracy() -> None:
     for name, exam in cases.items():
         prescan, positions = exam.prescan(), exam.grids[0].positions_m().reshape(-1, 3)
         raw, default = (
-            run_calibration(parse_header(prescan.header), prescan.messages, settings, Site()).stacks[0].b0_hz
+            run_calibration(parse_header(prescan.header), prescan.messages, settings, Context()).stacks[0].b0_hz
             for settings in (Settings(b0_smoothing=0), Settings())
         )
         weights = exam.subject.density(positions) ** 2 * _in_brain(positions)

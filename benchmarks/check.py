@@ -12,7 +12,7 @@ from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, operator_sum
 from gadgets.stages.chain import open_stream
 from gadgets.stages.delay import with_delay
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from nfsense_core.sense import solve
 from tests.check.mistakes import MISTAKES, findings_of
 from tests.support import OBLIQUE, calibration_of
@@ -52,8 +52,8 @@ def delay(matrix: int) -> None:
 
 def _task(aligned: Exam, late: Exam, settings: Settings):
     scan = late.scan()
-    site = Site(maps=calibration_of(aligned))
-    return next(open_stream(parse_header(scan.header), scan.messages, settings, site).tasks)
+    context = Context(maps=calibration_of(aligned))
+    return next(open_stream(parse_header(scan.header), scan.messages, settings, context).tasks)
 
 
 def _solved(exam: Exam, task) -> tuple[float, float]:

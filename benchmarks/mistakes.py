@@ -8,7 +8,7 @@ from gadgets.settings import Settings
 from gadgets.simulation import DEMO, Exam, operator_sum
 from gadgets.simulation.picture import draw_panels
 from gadgets.stages.chain import run_calibration, run_chain
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 
 PICTURE = Path(__file__).resolve().parents[1] / "docs/images/mistakes-{}.png"
 OFF_CENTRE = replace(DEMO, fields="plain", offset_mm=(8.0, -6.0, 0.0))
@@ -33,10 +33,10 @@ def main() -> None:
     for name, (protocol, mistakes) in SCANS.items():
         exam = Exam(protocol, summation=operator_sum)
         prescan, scan, panels = exam.prescan(), exam.scan(), {}
-        maps = run_calibration(parse_header(prescan.header), prescan.messages, Settings(), Site())
+        maps = run_calibration(parse_header(prescan.header), prescan.messages, Settings(), Context())
         for title, texts in {"Right": {}, **mistakes}.items():
             settings = Settings().updated(texts)
-            image, *_ = run_chain(parse_header(scan.header), scan.messages, settings, Site(maps=maps))
+            image, *_ = run_chain(parse_header(scan.header), scan.messages, settings, Context(maps=maps))
             panels[title] = image.data[0, 0]
         draw_panels(panels, Path(str(PICTURE).format(name)))
 

@@ -25,7 +25,7 @@ from gadgets.mrd.messages import Message, Waveform
 from gadgets.mrd.wire import Id, Text
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 
 SERIES = Protocol(matrix=64, coils=8, acceleration=2, readout_ms=16.0, oversampling=1, reuse_signal=True)
 SMALL = Protocol(matrix=32, coils=6, oversampling=1, reuse_signal=True)
@@ -89,7 +89,7 @@ def speed(folder: Path) -> None:
                 if is_online:
                     images = server.send(raw.header.raw, raw.messages)
                 else:
-                    images = replay(raw, settings, Site(maps=read_maps(maps, settings)), lambda image: None).images
+                    images = replay(raw, settings, Context(maps=read_maps(maps, settings)), lambda image: None).images
             assert images == 50
             return time.perf_counter() - start
 

@@ -17,7 +17,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, operator_sum
 from gadgets.stages.chain import open_stream, run_calibration
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from gadgets.stages.model.task import Task
 from nfsense_core.sense import Iterate, solve
 from nfsense_core.solve.stopping import MOST_ITERATIONS
@@ -79,8 +79,8 @@ def drawn_protocol(seed: int, number: int) -> Protocol:
 
 def first_task(exam: Exam, settings: Settings = SETTINGS) -> Task:
     prescan, scan = exam.prescan(), exam.scan()
-    calibration = run_calibration(parse_header(prescan.header), prescan.messages, settings, Site())
-    return next(open_stream(parse_header(scan.header), scan.messages, settings, Site(maps=calibration)).tasks)
+    calibration = run_calibration(parse_header(prescan.header), prescan.messages, settings, Context())
+    return next(open_stream(parse_header(scan.header), scan.messages, settings, Context(maps=calibration)).tasks)
 
 
 def evaluate(task: Task, error_of: Callable[[np.ndarray], float]) -> Outcome:

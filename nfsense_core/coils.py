@@ -29,7 +29,7 @@ class Whitening:
     def of(cls, covariance: np.ndarray) -> "Whitening":
         """From a covariance (coils, coils) that has been multiplied by the dwell time in s."""
         power = covariance.diagonal().real
-        alive = live_channels(power)
+        alive = active_channels_of(power)
         deviation = np.sqrt(power[alive])
         values, vectors = np.linalg.eigh(covariance[np.ix_(alive, alive)] / np.outer(deviation, deviation))
         kept = values > _LEAST_EIGENVALUE
@@ -52,14 +52,14 @@ class Whitening:
         return cls(np.eye(len(alive), dtype=np.complex64)[alive], None, tuple(np.flatnonzero(~alive).tolist()))
 
 
-def believed(covariance: np.ndarray | None, live: np.ndarray, data: Iterable[np.ndarray]) -> np.ndarray | None:
+def believed(covariance: np.ndarray | None, active: np.ndarray, data: Iterable[np.ndarray]) -> np.ndarray | None:
     """`covariance` (coils, coils), or None with a warning if it has fewer independent channels than the data do.
 
     `live` (coils,) are the channels with signal. `data` gives blocks (coils, samples), and is read only in doubt.
     """
-    if covariance is None or not live.any():
+    if covariance is None or not active.any():
         return covariance
-    noise = covariance[np.ix_(live, live)]
+    noise = covariance[np.ix_(active, active)]
     power = noise.diagonal().real
     deviation = np.sqrt(np.where(power > 0, power, power.max() or 1))
     values, vectors = np.linalg.eigh(noise / np.outer(deviation, deviation))
@@ -68,7 +68,7 @@ def believed(covariance: np.ndarray | None, live: np.ndarray, data: Iterable[np.
         return covariance
     rotation = vectors.conj().T / deviation
     signal = sum(
-        (np.square(abs(rotation @ block[live]), dtype=float).sum(axis=1) for block in data), np.zeros(len(values))
+        (np.square(abs(rotation @ block[active]), dtype=float).sum(axis=1) for block in data), np.zeros(len(values))
     )
     if (signal <= _BEYOND_ROUNDING * np.maximum(values, 1e-10) * signal.mean())[silent].all():
         return covariance
@@ -79,7 +79,7 @@ def believed(covariance: np.ndarray | None, live: np.ndarray, data: Iterable[np.
     return None
 
 
-def live_channels(power: np.ndarray) -> np.ndarray:
+def active_channels_of(power: np.ndarray) -> np.ndarray:
     """Which channels (coils,) receive anything, given the mean squared magnitude of each."""
     positive = np.isfinite(power) & (power > 0)
     if not positive.any():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfsense_core.encoding.cuda import DeviceError
-from nfsense_core.encoding.operator import Resident
+from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.encoding.problem import checked_array
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
@@ -66,7 +66,7 @@ class _Fit:
         self.samples = float(data.size)
         self.rhs = system.operator.apply_adjoint(system.operator.upload(data))
 
-    def normal(self, x: Resident) -> Resident:
+    def normal(self, x: DeviceArray) -> DeviceArray:
         return self._system.normal(x)
 
     def misfits(self, step: Step, size: float) -> tuple[float, float]:
@@ -87,9 +87,9 @@ class _WeightedFit(_Fit):
         del weighted
         self._weights, self._residual = operator.upload(weights), operator.compact(operator.upload(data))
         self._unexplainable = self.energy - inner(self._residual, self._residual)
-        self._signal: Resident = None
+        self._signal: DeviceArray = None
 
-    def normal(self, x: Resident) -> Resident:
+    def normal(self, x: DeviceArray) -> DeviceArray:
         product, self._signal = self._operator.apply_weighted(x, self._weights)
         return product
 
@@ -136,7 +136,7 @@ def _rule(system: SenseSystem, samples: float, options: SolverOptions) -> Rule:
         return Rule(options.series_count, "series")
     match options.iterations:
         case "auto":
-            removed = system.removed_share if options.kspace_filter else None
+            removed = system.removed_fraction if options.kspace_filter else None
             return NoiseBalance(system.operator.problem.voxels, samples, removed, options.is_weighted)
         case "lcurve":
             return LCurve()

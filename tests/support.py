@@ -13,8 +13,8 @@ from gadgets.mrd.wire import CLOSE, Id, Text, encode
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, Stream
 from gadgets.stages.chain import run_calibration, run_chain
-from gadgets.stages.model.context import Site
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.context import Context
+from gadgets.stages.model.index import Failure
 
 OBLIQUE = {"rotation_deg": (17.0, -9.0, 25.0), "offset_mm": (9.0, -6.0, 14.0)}
 GOOD = 0.04  # an NRMSE that a missing B0 map, a missing order or a shift by a voxel all exceed
@@ -30,7 +30,7 @@ def settings_of(**texts):
 
 
 def calibrated(prescan, **settings):
-    return run_calibration(parse_header(prescan.header), prescan.messages, settings_of(**settings), Site())
+    return run_calibration(parse_header(prescan.header), prescan.messages, settings_of(**settings), Context())
 
 
 @functools.cache
@@ -40,7 +40,7 @@ def calibration_of(exam):
 
 def results_of(scan, maps, **settings):
     """The images and failures of a stream."""
-    return list(run_chain(parse_header(scan.header), scan.messages, settings_of(**settings), Site(maps=maps)))
+    return list(run_chain(parse_header(scan.header), scan.messages, settings_of(**settings), Context(maps=maps)))
 
 
 def images_of(exam, scan=None, **settings):

@@ -20,7 +20,7 @@ class Calibration:
     # In patient coordinates and the core's sign convention. Sensitivities are those of the stored channels.
     stacks: tuple[Maps, ...]
     noise_covariance: np.ndarray | None  # (coils, coils), of the samples as stored, times the dwell time in s
-    live: np.ndarray  # (coils,), bool: False for a dead channel
+    active: np.ndarray  # (coils,), bool: False for a dead channel
     coil_labels: tuple[str, ...]  # in channel order; empty if the header has none
     phase_sign: int
     phase_sign_declared: bool  # by the header's phaseSign or the setting, not guessed from the vendor
@@ -32,7 +32,7 @@ class Calibration:
 
     @property
     def coils(self) -> int:
-        return len(self.live)
+        return len(self.active)
 
     def warn_of_missing_b0(self) -> None:
         if not any(stack.b0_hz.any() for stack in self.stacks):

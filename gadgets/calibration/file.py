@@ -109,7 +109,7 @@ def _description(calibration: Calibration) -> dict[str, Any]:
     return {
         "grids": [asdict(stack.grid) for stack in calibration.stacks],
         "has_noise": calibration.noise_covariance is not None,
-        "live": calibration.live.tolist(),
+        "live": calibration.active.tolist(),
         "coil_labels": calibration.coil_labels,
         "phase_sign": calibration.phase_sign,
         "phase_sign_declared": calibration.phase_sign_declared,
@@ -139,7 +139,7 @@ def _calibration(description: dict[str, Any], arrays: list[np.ndarray]) -> Calib
     return WarnedCalibration(
         stacks=tuple(map(Maps, grids, arrays[::4], arrays[1::4], masks, trusted)),
         noise_covariance=covariance,
-        live=np.array([bool(live) for live in description["live"]]),
+        active=np.array([bool(active) for active in description["live"]]),
         coil_labels=tuple(map(str, description["coil_labels"])),
         phase_sign=int(description["phase_sign"]),
         phase_sign_declared=bool(description["phase_sign_declared"]),

@@ -12,7 +12,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.stages.gather.groups import Group, Grouper
-from gadgets.stages.model.frame import IMAGE_COUNTERS, SHOT_COUNTERS
+from gadgets.stages.model.index import IMAGE_COUNTERS, SHOT_COUNTERS
 from gadgets.stages.positions import is_sync_shot
 from gadgets.stages.reading import Reader
 from gadgets.stages.route import NO_DATA, is_imaging
@@ -49,9 +49,9 @@ def survey(messages: Iterable[Message], header: Header, settings: Settings) -> S
     by_channels: dict[int, list[Shot]] = {}
     heads: dict[int, dict[int, ismrmrd.AcquisitionHeader]] = {}
     for reader, group in _groups(_imaging(messages, header, settings, found, idle), header, settings):
-        channels = group.frame.head.active_channels
-        heads.setdefault(channels, {}).setdefault(group.frame.head.idx.slice, group.frame.head)
-        for readout in reader.timing(group.frame, list(group.acquisitions.values())).readouts:
+        channels = group.index.head.active_channels
+        heads.setdefault(channels, {}).setdefault(group.index.head.idx.slice, group.index.head)
+        for readout in reader.timing(group.index, list(group.acquisitions.values())).readouts:
             head, pieces = readout.head, max(pieces, len(readout.pieces))
             counters = (*(getattr(head.idx, name) for name in COUNTERS), head.encoding_space_ref, *head.idx.user)
             span_s = (float(readout.pieces[0].times_s[0]), readout.end_s)

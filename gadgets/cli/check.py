@@ -8,10 +8,10 @@ from gadgets.cli.options import CommandWithSettings, with_inputs, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import Inputs, with_late_readouts
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from gadgets.stages.model.solvers import LocalSolvers
 from gadgets.stages.trials import TrialImage
-from gadgets.tools.check import report, search, take_excerpt
+from gadgets.tools.check import report, search, take_trial_slice
 
 _FORMAT = "Checking: {n} trials, {elapsed}"
 
@@ -28,11 +28,13 @@ def command(inputs: Inputs, settings: Settings) -> int:
 
     def read(settings: Settings) -> TrialImage:
         with inputs.open_scan(settings) as raw, Progress() as progress:
-            return take_excerpt(raw.header, raw.messages, settings, inputs.with_maps(Site(observer=progress), settings))
+            return take_trial_slice(
+                raw.header, raw.messages, settings, inputs.with_maps(Context(observer=progress), settings)
+            )
 
-    excerpt = with_late_readouts(read, settings, inputs.scan, inputs.prescan)
+    trial_slice = with_late_readouts(read, settings, inputs.scan, inputs.prescan)
     with tqdm(bar_format=_FORMAT, delay=0.3, miniters=0, leave=False, disable=None) as counter:
-        findings = search(excerpt, settings, counter.update)
+        findings = search(trial_slice, settings, counter.update)
     for line in report(findings):
         click.echo(printable(line))
     return 1 if findings.to_add else 0

@@ -21,7 +21,7 @@ from gadgets.output.hdf5 import image_file
 from gadgets.settings import Settings
 from gadgets.simulation import DEMO, Exam, operator_sum
 from gadgets.simulation.picture import draw_panels
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from gadgets.stages.model.solvers import LocalSolvers
 from nfsense_core.errors import InputError
 
@@ -83,7 +83,7 @@ def _refuse_others_data(path: Path, header: bytes) -> None:
 def _reconstruct(scan: Path, calibration: Calibration, settings: Settings) -> list[ismrmrd.Image]:
     images: list[ismrmrd.Image] = []
     with open_data(scan, settings) as raw, Progress() as progress:
-        replay(raw, settings, Site(maps=calibration, observer=progress), images.append)
+        replay(raw, settings, Context(maps=calibration, observer=progress), images.append)
     return images
 
 

@@ -75,14 +75,14 @@ def _gpus(gpus: cuda.Description) -> Iterator[Row]:
         yield "none to use", gpus.obstacle
     for device in gpus.devices:
         card = f"{device.name}, compute capability {device.compute_capability}, {device.memory_bytes / GIGABYTE:.1f} GB"
-        yield f"GPU {device.index}", card if device.forms else f"FAILED: {device.failure}"
-        for form in device.forms:
-            if form.failure:
-                yield f"  {form.form}", f"FAILED: {form.failure}"
+        yield f"GPU {device.index}", card if device.variants else f"FAILED: {device.failure}"
+        for variant in device.variants:
+            if variant.failure:
+                yield f"  {variant.variant}", f"FAILED: {variant.failure}"
             else:
                 yield (
-                    f"  {form.form}",
-                    f"ok, error {form.error:.0e}, {1 / form.seconds_per_entry:.1e} entries a second",
+                    f"  {variant.variant}",
+                    f"ok, error {variant.error:.0e}, {1 / variant.seconds_per_entry:.1e} entries a second",
                 )
 
 

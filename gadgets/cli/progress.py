@@ -32,7 +32,7 @@ class Progress(Observer):
         self._show("Searching for the delay", done, total)
 
     def iterated(self, task: Task, iteration: int) -> None:
-        self._show("Solving", self._solved, self.images, f"{task.frame}, iteration {iteration}")
+        self._show("Solving", self._solved, self.images, f"{task.index}, iteration {iteration}")
 
     def solved(self, solved: Solved) -> None:
         self._solved += 1

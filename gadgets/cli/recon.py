@@ -25,8 +25,8 @@ from gadgets.output.report import open_report
 from gadgets.settings import Settings
 from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
-from gadgets.stages.model.context import Site
-from gadgets.stages.model.frame import expected_images
+from gadgets.stages.model.context import Context
+from gadgets.stages.model.index import expected_images
 from gadgets.stages.model.solvers import Solvers
 from gadgets.stages.model.task import Solved
 from gadgets.warning_log import hearing
@@ -56,10 +56,10 @@ def command(inputs: Inputs, output: Path, report: Path | None, settings: Setting
             open_output(output, raw.header, settings, read, progress.unused) as add,
         ):
             progress.images = expected_images(raw.header)
-            site = inputs.with_maps(Site(observer=record or progress, solvers=solvers), settings)
-            if record and inputs.maps and isinstance(site.maps, Calibration):
-                record.describe(site.maps)
-            outcome = replay(raw, settings, site, add)
+            context = inputs.with_maps(Context(observer=record or progress, solvers=solvers), settings)
+            if record and inputs.maps and isinstance(context.maps, Calibration):
+                record.describe(context.maps)
+            outcome = replay(raw, settings, context, add)
             for failure in outcome.failures:
                 if not failure.is_written:
                     add(failure)

@@ -13,7 +13,7 @@ from gadgets.cli.options import FILE, CommandWithSettings, with_settings, with_s
 from gadgets.hosts.online.node import Node
 from gadgets.hosts.server import Server
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from gadgets.stages.model.solvers import Solvers
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ def command(host: str, port: int, cache: Path | None, settings: Settings, solver
     Settings given here are the defaults of every stream. SIGTERM or Ctrl-C stops the server once the streams under
     way have ended; a second one stops it at once.
     """
-    node = Node(replace(settings, cache_dir=str(cache)) if cache else settings, Site(solvers=solvers))
+    node = Node(replace(settings, cache_dir=str(cache)) if cache else settings, Context(solvers=solvers))
     server = Server(host, port, node)
     _stop_on_signals(server)
     host, port = server.address

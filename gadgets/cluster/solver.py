@@ -14,12 +14,12 @@ from math import ceil
 
 from distributed import Future, KilledWorker
 
-from gadgets.cluster.roster import POLL_S, Member, Roster, no_fit_worker, survey
 from gadgets.cluster.scheduler import Scheduler, connected
-from gadgets.cluster.worker import Offer, solve_image
+from gadgets.cluster.worker import Capacity, solve_image
+from gadgets.cluster.workers import POLL_S, Member, WorkerPool, no_fit_worker, survey
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import ImageError, expected_images
+from gadgets.stages.model.index import ImageError, expected_images
 from gadgets.stages.model.solvers import Solver, Watch, has_volumes, may_use_gpu, share
 from nfsense_core.errors import InputError, one_line
 from nfsense_core.maps import Maps
@@ -42,18 +42,18 @@ class Cluster:
 
     def require(self, settings: Settings) -> None:
         with connected(self._address) as scheduler:
-            offers, faults = survey(scheduler, list(scheduler.workers()), settings.engine)
-        if faults and not offers:
+            capacities, faults = survey(scheduler, list(scheduler.workers()), settings.engine)
+        if faults and not capacities:
             raise no_fit_worker(faults)
 
     @contextmanager
     def for_scan(self, header: Header, settings: Settings) -> Iterator[Solver]:
-        def share_of(offer: Offer, workers: int) -> tuple[int, Resources]:
-            gpus = min(offer.gpus, offer.resources.threads) if may_use_gpu(settings) else 0
-            return share(offer.resources, ceil(expected_images(header) / workers), has_volumes(header), gpus)
+        def share_of(capacity: Capacity, workers: int) -> tuple[int, Resources]:
+            gpus = min(capacity.gpus, capacity.resources.threads) if may_use_gpu(settings) else 0
+            return share(capacity.resources, ceil(expected_images(header) / workers), has_volumes(header), gpus)
 
         with connected(self._address) as scheduler:
-            yield _ClusterSolver(scheduler, Roster(scheduler, settings.engine, share_of))
+            yield _ClusterSolver(scheduler, WorkerPool(scheduler, settings.engine, share_of))
 
 
 class _Lost(Exception):
@@ -64,20 +64,20 @@ class _ClusterSolver:
     local_threads = 0
     most_at_once = _MOST_AT_ONCE
 
-    def __init__(self, scheduler: Scheduler, roster: Roster) -> None:
-        self._client, self._roster = scheduler.client, roster
+    def __init__(self, scheduler: Scheduler, worker_pool: WorkerPool) -> None:
+        self._client, self._worker_pool = scheduler.client, worker_pool
         self._numbers = itertools.count()
 
     @property
     def at_once(self) -> int:
         """More than the workers hold, so that a quick one has work while a slow one keeps the oldest image."""
-        return min(_MOST_AT_ONCE, max(1, 3 * sum(member.at_once for member in self._roster.known)))
+        return min(_MOST_AT_ONCE, max(1, 3 * sum(member.at_once for member in self._worker_pool.known)))
 
     def solve(self, shots: Shots, maps: Maps, options: SolverOptions, watch: Watch) -> Reconstruction:
         losses, number = 0, next(self._numbers)
         while losses < _ATTEMPTS:
             _give_up_if_told(watch)
-            with self._roster.member_for(maps, number) as member:
+            with self._worker_pool.member_for(maps, number) as member:
                 if member is None:
                     continue
                 try:
@@ -87,7 +87,7 @@ class _ClusterSolver:
                 except _Lost as loss:
                     losses += 1
                     time.sleep(POLL_S)  # for the scheduler to notice
-                    self._roster.refresh()
+                    self._worker_pool.refresh()
                     log.warning("The Dask worker at %s was lost (%s). Its image is sent again.", member.address, loss)
         raise ImageError(f"{losses} Dask workers were lost while they had it. Check their logs and their memory limit.")
 
@@ -110,9 +110,11 @@ class _ClusterSolver:
     def _result(self, future: Future, member: Member, watch: Watch) -> Reconstruction:
         while not future.done():
             _give_up_if_told(watch)
-            if member not in self._roster.members():
+            if member not in self._worker_pool.members():
                 raise _Lost(
-                    "it paused for lack of memory" if self._roster.is_stuck(member.address) else "it left the cluster"
+                    "it paused for lack of memory"
+                    if self._worker_pool.is_stuck(member.address)
+                    else "it left the cluster"
                 )
             with suppress(TimeoutError):
                 future.exception(timeout=POLL_S)

@@ -5,7 +5,7 @@ from functools import cache
 
 from distributed import Worker, get_worker
 
-from gadgets.stages.solve.thread_limiter import Turns
+from gadgets.stages.solve.thread_limiter import ThreadLimiter
 from gadgets.warning_log import hearing
 from nfsense_core.encoding import cuda
 from nfsense_core.errors import InputError
@@ -17,7 +17,7 @@ from nfsense_core.solve.options import SolverOptions
 
 
 @dataclass(frozen=True)
-class Offer:
+class Capacity:
     """What a worker has to give."""
 
     resources: Resources
@@ -25,14 +25,14 @@ class Offer:
     no_cuda: str | None  # why engine=cuda cannot run there
 
 
-def offer(dask_worker: Worker) -> Offer:
+def capacity(dask_worker: Worker) -> Capacity:
     threads, limit = dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit
     resources = Resources(threads, limit // 2) if limit else Resources.of(threads)
     try:
         cuda.require()
     except InputError as error:
-        return Offer(resources, 0, str(error))
-    return Offer(resources, cuda.device_count(), None)
+        return Capacity(resources, 0, str(error))
+    return Capacity(resources, cuda.device_count(), None)
 
 
 def solve_image(
@@ -46,11 +46,11 @@ def solve_image(
         return "abandoned" if task.state == "cancelled" else None  # Dask cannot interrupt a task
 
     options = replace(options, keep_bytes=resources.memory_bytes // 2)  # of this machine, and not of the node
-    with _turns(worker.state.nthreads).taken(resources.threads), hearing() as heard:
+    with _limiter(worker.state.nthreads).taken(resources.threads), hearing() as heard:
         return solve(shots, maps, options, resources, watch), heard.texts
 
 
 @cache
-def _turns(threads: int) -> Turns:
+def _limiter(threads: int) -> ThreadLimiter:
     """Dask counts a task as one thread, but an image may take several."""
-    return Turns(Resources.of(threads))
+    return ThreadLimiter(Resources.of(threads))

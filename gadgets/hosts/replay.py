@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from gadgets.calibration import Calibration, is_calibration_file, load_calibration
 from gadgets.calibration.b0_map import load_b0_map
-from gadgets.calibration.foreign import ForeignMaps, load_foreign_maps
+from gadgets.calibration.external import ExternalMaps, load_external_maps
 from gadgets.camera.merge import Merger
 from gadgets.camera.skope import CameraScan, open_camera
 from gadgets.camera.survey import survey
@@ -24,8 +24,8 @@ from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
 from gadgets.settings.online import OnlineSettings
 from gadgets.stages.chain import run_calibration, run_chain
-from gadgets.stages.model.context import Observer, Site
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.context import Context, Observer
+from gadgets.stages.model.index import Failure
 from gadgets.stages.notices.unused import warn_of_unused
 from gadgets.stages.reading.pieces import LateReadoutError
 from nfsense_core.errors import InputError
@@ -48,12 +48,12 @@ def is_maps_file(path: Path) -> bool:
         return path.is_file() and (file.read(len(_ZIP_MAGIC)) == _ZIP_MAGIC or is_calibration_file(path))
 
 
-def read_maps(path: Path, settings: Settings) -> Calibration | ForeignMaps:
+def read_maps(path: Path, settings: Settings) -> Calibration | ExternalMaps:
     if not is_maps_file(path):
         raise InputError(f"{path} is neither an nfsense calibration nor an .npz. Give raw data with --prescan.")
     if is_calibration_file(path):
         return load_calibration(path)
-    return load_foreign_maps(path, settings.resources.memory_bytes)
+    return load_external_maps(path, settings.resources.memory_bytes)
 
 
 @contextmanager
@@ -111,7 +111,7 @@ def _camera_of(header: Header, path: Path) -> CameraScan:
 def calibrate_file(path: Path, settings: Settings, observer: Observer, seq: Path | None = None) -> Calibration:
     with open_scan(path, None, settings, seq, "calibration") as prescan:
         try:
-            return run_calibration(prescan.header, prescan.messages, settings, Site(observer=observer))
+            return run_calibration(prescan.header, prescan.messages, settings, Context(observer=observer))
         except InputError as error:
             raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
@@ -133,12 +133,12 @@ class Inputs:
         warn_of_unused(settings, unused | {"it concerns only the server and the gadget": declarations(OnlineSettings)})
         return open_scan(self.scan, self.camera, settings, self.seq, "scan")
 
-    def with_maps(self, site: Site, settings: Settings) -> Site:
+    def with_maps(self, context: Context, settings: Settings) -> Context:
         if self.b0:
-            site = replace(site, b0_map=load_b0_map(self.b0, settings.resources.memory_bytes))
+            context = replace(context, b0_map=load_b0_map(self.b0, settings.resources.memory_bytes))
         if self.prescan:
-            return replace(site, maps=calibrate_file(self.prescan, settings, site.observer, self.prescan_seq))
-        return replace(site, maps=read_maps(self.maps, settings), are_maps_finished=True) if self.maps else site
+            return replace(context, maps=calibrate_file(self.prescan, settings, context.observer, self.prescan_seq))
+        return replace(context, maps=read_maps(self.maps, settings), are_maps_finished=True) if self.maps else context
 
 
 def with_late_readouts(run: Callable[[Settings], Result], settings: Settings, *sources: Path | None) -> Result:
@@ -155,14 +155,14 @@ def with_late_readouts(run: Callable[[Settings], Result], settings: Settings, *s
     return run(replace(settings, wait_for_close=True))
 
 
-def replay(scan: RawFile, settings: Settings, site: Site, add: Callable[[ismrmrd.Image], None]) -> Outcome:
+def replay(scan: RawFile, settings: Settings, context: Context, add: Callable[[ismrmrd.Image], None]) -> Outcome:
     """Hand each image of a scan to `add`.
 
     Raises:
         InputError: if there is none.
     """
     outcome = Outcome()
-    with closing(run_chain(scan.header, scan.messages, settings, site)) as results:
+    with closing(run_chain(scan.header, scan.messages, settings, context)) as results:
         for result in results:
             if isinstance(result, Failure):
                 outcome.failures.append(result)

@@ -10,7 +10,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.output.hdf5 import image_file
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from gadgets.calibration import Calibration
-from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.external import ExternalMaps
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Message
@@ -14,14 +14,14 @@ from gadgets.settings import Settings
 from gadgets.stages.delay import with_delay
 from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.images import make_images
-from gadgets.stages.model.context import Site
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.context import Context
+from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans, refuse_noise_alone, take_noise
 from gadgets.stages.notices.residual import ResidualCheck
 from gadgets.stages.notices.unused import marking_unused
 from gadgets.stages.notices.warnings import OwnWarnings, with_scan_warnings
-from gadgets.stages.oversampling import without_margins
+from gadgets.stages.oversampling import crop_oversampling
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.prepare import prepare
 from gadgets.stages.route import CalibratedScan, calibrate, declares_prescan
@@ -43,68 +43,72 @@ class Scan:
 
 
 def run_chain(
-    header: Header, messages: Iterable[Message], settings: Settings, site: Site
+    header: Header, messages: Iterable[Message], settings: Settings, context: Context
 ) -> Generator[ismrmrd.Image | Failure, None, None]:
     """A scan's images, each as soon as it is made. A calibration stream gives none, and goes to the site's store.
 
     Raises:
         InputError: for what spoils the whole stream. What spoils one image comes as a Failure.
     """
-    return hearing_each(_run(header, messages, settings, site, heard_so_far()))
+    return hearing_each(_run(header, messages, settings, context, heard_so_far()))
 
 
 def _run(
-    header: Header, messages: Iterable[Message], settings: Settings, site: Site, earlier_warnings: tuple[str, ...]
+    header: Header, messages: Iterable[Message], settings: Settings, context: Context, earlier_warnings: tuple[str, ...]
 ) -> Generator[ismrmrd.Image | Failure, None, None]:
     if not declares_prescan(header):  # which is calibrated here, whatever solves the images
-        site.solvers.require(settings)
-    scan = open_stream(header, messages, settings, site)
+        context.solvers.require(settings)
+    scan = open_stream(header, messages, settings, context)
     if isinstance(scan, Scan):
         if declares_prescan(header):
-            site.solvers.require(settings)
+            context.solvers.require(settings)
         tasks = with_scan_warnings(scan.tasks, earlier_warnings)
-        solved = solve_images(tasks, header, settings, site.observer, site.solvers)
-        solved = without_margins(scan.residual_check.judged(solved))
-        yield from make_images(solved, scan.phase_sign, settings, site.observer)
+        solved = solve_images(tasks, header, settings, context.observer, context.solvers)
+        solved = crop_oversampling(scan.residual_check.judged(solved))
+        yield from make_images(solved, scan.phase_sign, settings, context.observer)
 
 
-def open_stream(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration | Scan:
+def open_stream(
+    header: Header, messages: Iterable[Message], settings: Settings, context: Context
+) -> Calibration | Scan:
     """The stages before the solver."""
     noise = NoiseScans()
-    scan = read_until_maps(header, messages, settings, noise, site)
+    scan = read_until_maps(header, messages, settings, noise, context)
     if isinstance(scan, Calibration):
         return scan
-    if isinstance(scan.maps, Calibration) and site.b0_map is None:
+    if isinstance(scan.maps, Calibration) and context.b0_map is None:
         scan.maps.warn_of_missing_b0()
-    maps_for = partial(map_source, scan.maps, site.b0_map, header)
+    maps_for = partial(map_source, scan.maps, context.b0_map, header)
     trial_image = partial(TrialImage, header=header, source_for=maps_for, noise=noise)
 
     def best_unit(image: Gathered, units: Sequence[str]) -> str | None:
         return None if settings.self_calibrate else trial_image(image).best_unit(units, settings)
 
     maps, terms = OwnWarnings(maps_for(settings)), term_source(header, settings, best_unit)
-    residual_check = ResidualCheck(trial_image, settings, isinstance(scan.maps, ForeignMaps) or site.b0_map is not None)
+    residual_check = ResidualCheck(
+        trial_image, settings, isinstance(scan.maps, ExternalMaps) or context.b0_map is not None
+    )
     gathered = residual_check.remembering(maps.remembering(gather(scan.messages, header, settings, terms.camera)))
     encoded = on_solving_grid(attach_terms(gathered, terms, maps.phase_sign, settings), maps)
-    tasks = marking_unused(maps.given(prepare(encoded, maps, noise, settings)), scan.maps, settings, site)
-    return Scan(with_delay(tasks, settings, site.observer), maps.phase_sign, residual_check)
+    tasks = marking_unused(maps.given(prepare(encoded, maps, noise, settings)), scan.maps, settings, context)
+    return Scan(with_delay(tasks, settings, context.observer), maps.phase_sign, residual_check)
 
 
 def read_until_maps(
-    header: Header, messages: Iterable[Message], settings: Settings, noise: NoiseScans, site: Site
+    header: Header, messages: Iterable[Message], settings: Settings, noise: NoiseScans, context: Context
 ) -> Calibration | CalibratedScan:
     for warning in header.unreadable:
         log.warning("%s", warning)
     messages = take_noise(refuse_noise_alone(messages), noise)
-    has_own_maps = isinstance(site.maps, ForeignMaps) or (site.maps is None and settings.self_calibrate)
-    messages = in_patient_frame(messages, header, settings, has_own_maps=has_own_maps and site.b0_map is None)
-    return calibrate(messages, header, settings, noise, site)
+    has_own_maps = isinstance(context.maps, ExternalMaps) or (context.maps is None and settings.self_calibrate)
+    messages = in_patient_frame(messages, header, settings, has_own_maps=has_own_maps and context.b0_map is None)
+    return calibrate(messages, header, settings, noise, context)
 
 
-def run_calibration(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> Calibration:
+def run_calibration(header: Header, messages: Iterable[Message], settings: Settings, context: Context) -> Calibration:
     """The calibration of a prescan, or of the calibration lines inside a scan."""
     settings = replace(settings, role="calibration", self_calibrate=False)
     with hearing():
-        calibration = open_stream(header, messages, settings, replace(site, maps=None))
+        calibration = open_stream(header, messages, settings, replace(context, maps=None))
     assert isinstance(calibration, Calibration)
     return calibration

@@ -8,7 +8,7 @@ from itertools import chain
 
 from gadgets.settings import Settings
 from gadgets.stages.model.context import Observer
-from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.index import Failure, ImageIndex
 from gadgets.stages.model.task import Task
 from nfsense_core.diagnosis.delay import DelaySurvey, Progress, survey_delays
 from nfsense_core.resources import Resources
@@ -49,13 +49,13 @@ def _holding(tasks: Iterator[Task | Failure], held: deque[Task | Failure], room_
             return
 
 
-def _surveys(tasks: Iterator[Task], settings: Settings, observer: Observer) -> dict[Frame, DelaySurvey]:
-    surveys: dict[Frame, DelaySurvey] = {}
+def _surveys(tasks: Iterator[Task], settings: Settings, observer: Observer) -> dict[ImageIndex, DelaySurvey]:
+    surveys: dict[ImageIndex, DelaySurvey] = {}
     for task in tasks:
-        if any(frame.series_key == task.frame.series_key for frame in surveys):
+        if any(index.series_key == task.index.series_key for index in surveys):
             break  # a repetition shows nothing new
         if survey := survey_task(task, settings.delay_range_s, settings.resources, observer.searching):
-            surveys[task.frame] = survey
+            surveys[task.index] = survey
             if survey.contrast >= _AMPLE_CONTRAST or len(surveys) == _MOST_SURVEYS:
                 break
     return surveys
@@ -71,20 +71,20 @@ def survey_task(
     return survey_delays(task.with_rows(rows).encoded.sampled, task.maps, bounds_s, resources, progress)
 
 
-def _decide(surveys: dict[Frame, DelaySurvey], settings: Settings) -> float:
+def _decide(surveys: dict[ImageIndex, DelaySurvey], settings: Settings) -> float:
     low, high = settings.delay_range_s
     searched = f"{low * 1e6:+g} to {high * 1e6:+g} µs"
-    frame = max(surveys, key=lambda frame: surveys[frame].contrast, default=None)
-    if frame is None or not surveys[frame].decides:
+    index = max(surveys, key=lambda index: surveys[index].contrast, default=None)
+    if index is None or not surveys[index].decides:
         log.warning(
             "The data cannot decide the delay: %s. Taking 0 µs. Run `nfsense check`, or set delay_us to a number.",
             f"none from {searched} stands out" if surveys else "the first images have too little signal or terms",
         )
         return 0.0
     # Rounded as it is logged, so that the number gives the same images again.
-    delay_us = round(surveys[frame].refined_s(settings.resources) * 1e6, 2) + 0.0
-    log.info("The delay is %+.2f µs, as estimated from %s.", delay_us, frame)
-    if surveys[frame].is_at_edge(delay_us * 1e-6):
+    delay_us = round(surveys[index].refined_s(settings.resources) * 1e6, 2) + 0.0
+    log.info("The delay is %+.2f µs, as estimated from %s.", delay_us, index)
+    if surveys[index].is_at_edge(delay_us * 1e-6):
         log.warning(
             "That delay is at the edge of the range searched, %s, so the true one may lie beyond it. "
             "`nfsense check` searches further.",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gadgets.calibration import Calibration
-from gadgets.stages.model.frame import Failure, Frame, each_image
+from gadgets.stages.model.index import Failure, ImageIndex, each_image
 from gadgets.stages.model.task import Solved
 from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.grid import Grid
@@ -22,16 +22,16 @@ _GRIDS_REMEMBERED = 256
 _MOST_OVERSAMPLING = 8
 
 
-def without_margins(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
+def crop_oversampling(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
     return each_image(_cropped, results)
 
 
 def encoded_grid(image: Encoded) -> Grid:
     """The image's grid, as wide as `encodedSpace`."""
-    return _resized(image.grid, _encoded_shape(image.frame))
+    return _resized(image.grid, _encoded_shape(image.index))
 
 
-class Margins:
+class OversamplingRegion:
     """Widens each image's grid as far as the prescan shows tissue in it."""
 
     def __init__(self, calibration: Calibration) -> None:
@@ -40,12 +40,12 @@ class Margins:
         self._told = False
 
     def grid(self, image: Encoded) -> Grid:
-        grid, widest = image.grid, _encoded_shape(image.frame)
+        grid, widest = image.grid, _encoded_shape(image.index)
         shape = grid.shape if widest == grid.shape else self._shape(grid, widest)
         if shape != grid.shape and not self._told:
             self._told = True
             sizes = " x ".join(map(str, shape[::-1]))
-            log.info("%s: tissue reaches into the oversampling; solving on %s voxels and cropping.", image.frame, sizes)
+            log.info("%s: tissue reaches into the oversampling; solving on %s voxels and cropping.", image.index, sizes)
         return _resized(grid, shape)
 
     def _shape_with_tissue(self, grid: Grid, widest: Shape) -> Shape:
@@ -68,9 +68,9 @@ class Margins:
         ]
 
 
-def _encoded_shape(frame: Frame) -> Shape:
+def _encoded_shape(index: ImageIndex) -> Shape:
     """How many of the image's voxels the encoded field of view holds along slice, phase and read."""
-    recon, encoded = frame.encoding.recon, frame.encoding.encoded
+    recon, encoded = index.encoding.recon, index.encoding.encoded
     sizes = [
         round(size * min(max(1, wide / narrow), _MOST_OVERSAMPLING)) if size > 1 else size
         for size, wide, narrow in zip(recon.matrix, encoded.fov_mm, recon.fov_mm, strict=True)
@@ -80,7 +80,7 @@ def _encoded_shape(frame: Frame) -> Shape:
 
 def _cropped(solved: Solved) -> Solved:
     task, maps = solved.task, solved.task.maps
-    shape = solved.frame.encoding.recon.matrix[::-1]
+    shape = solved.index.encoding.recon.matrix[::-1]
     if maps.grid.shape == shape:
         return solved
     starts = np.array(maps.grid.shape) // 2 - np.array(shape) // 2

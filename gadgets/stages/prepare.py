@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure, ImageError, each_image
+from gadgets.stages.model.index import Failure, ImageError, each_image
 from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.route.map_sources import MapSource
 from gadgets.stages.terms.encoded import Encoded
-from nfsense_core.coils import Whitening, believed, compression_matrix, echoless_channels, live_channels
+from nfsense_core.coils import Whitening, active_channels_of, believed, compression_matrix, echoless_channels
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
 
 log = logging.getLogger(__name__)
 
-_FAIR_SHARE = 0.1  # of the median channel's sensitivity, squared
+_FAIR_FRACTION = 0.1  # of the median channel's sensitivity, squared
 
 
 def prepare(
@@ -37,56 +37,58 @@ class _Preparer:
         self._seeing: dict[int, np.ndarray] = {}
 
     def task(self, image: Encoded) -> Task:
-        whitening, index = self._whitening_for(image), image.frame.head.idx.slice
+        whitening, index = self._whitening_for(image), image.index.head.idx.slice
         if index not in self._slices or self._slices[index][0] != (image.grid, whitening):
             self._slices[index] = ((image.grid, whitening), *self._mixed_maps(image, whitening.matrix))
         _, maps, matrix = self._slices[index]
         shots = [replace(shot, data=shot.data @ matrix.T) for shot in image.shots]
         density = whitening.noise_density
-        dwell_s = (self._settings.dwell_us or image.frame.head.sample_time_us) * 1e-6
+        dwell_s = (self._settings.dwell_us or image.index.head.sample_time_us) * 1e-6
         variance = None if density is None else density / dwell_s
         return Task(replace(image, shots=shots), maps, variance, (self._settings.delay_us or 0.0) * 1e-6)
 
     def _whitening_for(self, image: Encoded) -> Whitening:
         power = np.concatenate([np.square(np.abs(shot.data), dtype=float) for shot in image.shots])
-        if not (live := self._source.live & live_channels(power.sum(axis=0)) & ~self._deaf(image, power)).any():
-            if self._source.maps(image.frame, image.grid).mask.any():
+        if not (
+            active := self._source.active & active_channels_of(power.sum(axis=0)) & ~self._noise_only(image, power)
+        ).any():
+            if self._source.maps(image.index, image.grid).mask.any():
                 raise ImageError("All its samples are zero. Convert the raw data to ISMRMRD again.")
-            live = self._source.live  # a simulation without noise, beside its object
-        if live.tobytes() not in self._whitenings:
-            whitening = self._whitenings[live.tobytes()] = self._whitening_of(live, image)
+            active = self._source.active  # a simulation without noise, beside its object
+        if active.tobytes() not in self._whitenings:
+            whitening = self._whitenings[active.tobytes()] = self._whitening_of(active, image)
             if whitening.dead:
-                log.warning("%s: Dead channels were dropped: %s.", image.frame, list(whitening.dead))
-        return self._whitenings[live.tobytes()]
+                log.warning("%s: Dead channels were dropped: %s.", image.index, list(whitening.dead))
+        return self._whitenings[active.tobytes()]
 
-    def _deaf(self, image: Encoded, power: np.ndarray) -> np.ndarray:
+    def _noise_only(self, image: Encoded, power: np.ndarray) -> np.ndarray:
         """The channels (coils,) that hold only noise, although by the maps they see this image well."""
-        echoless = echoless_channels(power) & self._source.live
+        echoless = echoless_channels(power) & self._source.active
         if not echoless.any():
             return echoless
-        index = image.frame.head.idx.slice
+        index = image.index.head.idx.slice
         if index not in self._seeing:
-            maps = self._source.maps(image.frame, image.grid)
+            maps = self._source.maps(image.index, image.grid)
             energy = np.square(np.abs(maps.sensitivities[:, maps.mask]), dtype=float).sum(axis=1)
-            self._seeing[index] = energy > _FAIR_SHARE * np.median(energy)
+            self._seeing[index] = energy > _FAIR_FRACTION * np.median(energy)
         return echoless & self._seeing[index]
 
-    def _whitening_of(self, live: np.ndarray, image: Encoded) -> Whitening:
-        own = self._noise.covariance(len(live))
+    def _whitening_of(self, active: np.ndarray, image: Encoded) -> Whitening:
+        own = self._noise.covariance(len(active))
         for stored in (own, self._source.noise_covariance):
             covariance = stored if stored is None or self._source.phase_sign > 0 else stored.conj()
-            if (covariance := believed(covariance, live, (shot.data.T for shot in image.shots))) is not None:
-                whitening = Whitening.of(covariance * np.outer(live, live))
+            if (covariance := believed(covariance, active, (shot.data.T for shot in image.shots))) is not None:
+                whitening = Whitening.of(covariance * np.outer(active, active))
                 # A converter that gives the scan no dwell gave the prescan's noise none either.
-                has_dwell = self._noise.dwell_known if stored is own else image.frame.head.sample_time_us > 0
+                has_dwell = self._noise.dwell_known if stored is own else image.index.head.sample_time_us > 0
                 return whitening if has_dwell else replace(whitening, noise_density=None)
         if not self._whitenings:
             log.warning("There is no noise scan, so the channels are not whitened.")
-        return Whitening.none(live)
+        return Whitening.none(active)
 
     def _mixed_maps(self, image: Encoded, matrix: np.ndarray) -> tuple[Maps, np.ndarray]:
         """The maps in whitened, perhaps compressed, channels, and the matrix (those channels, coils) that led there."""
-        maps, settings = self._source.maps(image.frame, image.grid), self._settings
+        maps, settings = self._source.maps(image.index, image.grid), self._settings
         sensitivities = matrix @ maps.sensitivities[:, maps.mask]
         if not self._source.has_own_scale:
             first = next(iter(self._whitenings.values())).matrix
@@ -94,7 +96,7 @@ class _Preparer:
             sensitivities /= np.maximum(np.linalg.norm(scaled, axis=0), np.finfo(np.float32).tiny)
         if settings.virtual_coils or settings.coil_energy:
             compression = compression_matrix(sensitivities, settings.virtual_coils, settings.coil_energy)
-            log.info("%s: %d channels are compressed to %d.", image.frame, len(matrix), len(compression))
+            log.info("%s: %d channels are compressed to %d.", image.index, len(matrix), len(compression))
             sensitivities, matrix = compression @ sensitivities, compression @ matrix
         on_grid = np.zeros((len(matrix), *maps.mask.shape), np.complex64)
         on_grid[:, maps.mask] = sensitivities

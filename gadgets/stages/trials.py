@@ -9,7 +9,7 @@ from dataclasses import replace
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.index import Failure, ImageIndex
 from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prepare import prepare
@@ -46,7 +46,7 @@ class TrialImage:
     def __init__(
         self, image: Gathered, header: Header, source_for: Callable[[Settings], MapSource], noise: NoiseScans
     ) -> None:
-        self.frame = image.frame
+        self.index = image.index
         self.has_recordings = any(readout.recording for readout in image.readouts)
         self._image, self._header, self._source_for, self._noise = image, header, source_for, noise
         self._sources: dict[int | None, _Remembering] = {}
@@ -62,7 +62,7 @@ class TrialImage:
         if isinstance(task, Failure):
             raise InputError(str(task), setting=task.setting)
         if not task.maps.sensitivities.any():
-            raise InputError(f"{self.frame}: the maps show no object here.")
+            raise InputError(f"{self.index}: the maps show no object here.")
         return task
 
     def best_unit(self, units: Sequence[str], settings: Settings) -> str | None:
@@ -96,6 +96,6 @@ class _Remembering(Wrapped):
             self.first_grid = self.first_grid or own
         return self.first_grid
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
-        self._maps = self._maps or super().maps(frame, grid)
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
+        self._maps = self._maps or super().maps(index, grid)
         return self._maps

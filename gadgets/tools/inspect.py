@@ -21,7 +21,7 @@ from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.gather.recordings import field_entry
 from gadgets.stages.model.context import Observer
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from gadgets.stages.model.phase_sign import phase_sign
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame, is_camera_export, is_sync_shot
@@ -204,7 +204,7 @@ def _image_facts(image: Encoded) -> Facts:
 
 def _calibration_facts(calibration: Calibration) -> Facts:
     facts = [
-        ("Coils", f"{calibration.coils}, of which {np.count_nonzero(~calibration.live)} dead"),
+        ("Coils", f"{calibration.coils}, of which {np.count_nonzero(~calibration.active)} dead"),
         ("Noise covariance", "none" if calibration.noise_covariance is None else "from the prescan's noise scans"),
         ("Prescan's phase sign", f"{calibration.phase_sign:+}"),
     ]

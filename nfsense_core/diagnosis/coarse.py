@@ -89,6 +89,6 @@ def misfit(shots: Shots, maps: Maps, options: SolverOptions, resources: Resource
     return solve(shots, maps, options, resources).residual ** 2
 
 
-def centre_misfit(centre: Centre, shots: Shots, resources: Resources, iterations: int = 6) -> float:
+def centre_residual(centre: Centre, shots: Shots, resources: Resources, iterations: int = 6) -> float:
     options = SolverOptions(iterations=iterations, engine="exact", kspace_filter=False)  # too small to repay a plan
     return misfit(centre.shots(shots), centre.maps, options, resources)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.diagnosis.coarse import Centre, centre_misfit, misfit
+from nfsense_core.diagnosis.coarse import Centre, centre_residual, misfit
 from nfsense_core.diagnosis.descent import descend
 from nfsense_core.fields.basis import basis
 from nfsense_core.maps.maps import Maps
@@ -31,7 +31,7 @@ _DEEP, _MOST_DEEP = 0.5, 3  # of the median squared residual; how many such mini
 _EDGE_S = 0.5e-6
 _NUDGE_S = 1e-7
 _PROBED = 200  # samples, and voxels, from which the phase's rate is taken
-_LEAST_MISFIT = 1e-4  # no real model is that good, so smaller differences decide nothing
+_LEAST_RESIDUAL = 1e-4  # no real model is that good, so smaller differences decide nothing
 _THOROUGH_ITERATIONS = 20
 
 Progress = Callable[[int, int], object]  # gets the trials done and their total
@@ -85,7 +85,7 @@ def survey_delays(
     @functools.cache
     def cost(delay_s: float) -> float:
         progress(cost.cache_info().currsize, steps + 1 + _FINE_TRIALS)
-        return centre_misfit(centre, sampled(delay_s), resources)
+        return centre_residual(centre, sampled(delay_s), resources)
 
     delays = np.linspace(low, high, steps + 1)
     costs = np.array([cost(delay_s) for delay_s in delays])
@@ -99,7 +99,7 @@ def survey_delays(
     rival_s = next((delay_s for delay_s in others_s if abs(delay_s - best_s) > step_s), delays[costs.argmax()])
     # Data that any delay would fit in the end may still fit one sooner than another.
     best, rival = (
-        _LEAST_MISFIT + centre_misfit(centre, sampled(delay_s), resources, _THOROUGH_ITERATIONS)
+        _LEAST_RESIDUAL + centre_residual(centre, sampled(delay_s), resources, _THOROUGH_ITERATIONS)
         for delay_s in (best_s, rival_s)
     )
     return DelaySurvey(float(best_s), rival / best, sampled, maps, bounds_s, progress)

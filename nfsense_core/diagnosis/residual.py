@@ -17,7 +17,7 @@ _MIRRORED = 0.3  # mirroring leaves less than this share of the difference
 _QUIETEST, _LEVEL_OF_QUIETEST = 0.05, 0.63
 
 
-def noise_share(data: Sequence[np.ndarray], variance: float | None = None) -> float:
+def noise_fraction(data: Sequence[np.ndarray], variance: float | None = None) -> float:
     """The share of the energy of `data`, each (samples, channels), that noise may account for.
 
     Noise is no stronger than the quietest stretches of the readouts, which stand in where its `variance` is unknown.

@@ -16,9 +16,9 @@ log = logging.getLogger(__name__)
 
 _OPERATIONS = 16  # normal operations in a typical solve
 _WORTH_A_GPU_SECONDS = 0.05  # a shorter solve would not repay the GPU's self-check
-_WORTH_A_SKETCH = 4  # times what it costs: building costs as much again, and it may not pay at all
+_WORTH_A_DRAFT = 4  # times what it costs: building costs as much again, and it may not pay at all
 
-Sketch = fast.Sketch | fourier.Sketch
+Draft = fast.Draft | fourier.Draft
 
 
 class Forecast:
@@ -28,30 +28,30 @@ class Forecast:
         self.problem, self.resources = problem, resources
         self._tolerance, self._isa = tolerance, isa or machine.instruction_set()
         self._exact_operation_seconds = exact.predicted_seconds(problem, self._isa)
-        self._sketches: dict[str, Sketch] = {}
-        self._fourier: fourier.Sketch | None = None
+        self._drafts: dict[str, Draft] = {}
+        self._fourier: fourier.Draft | None = None
 
     @cached_property
     def seconds(self) -> float:
         """With the quickest engine."""
-        worth_a_tree = _WORTH_A_SKETCH * fast.sketch_seconds(self.problem)
-        if self._best() > min(worth_a_tree, _WORTH_A_SKETCH * fourier.sketch_seconds(self.problem)):
+        worth_a_tree = _WORTH_A_DRAFT * fast.draft_seconds(self.problem)
+        if self._best() > min(worth_a_tree, _WORTH_A_DRAFT * fourier.draft_seconds(self.problem)):
             self.fourier_within(min(self._best(), worth_a_tree))
             if self._best() > worth_a_tree:
-                self._sketches["fast"] = self._tree
+                self._drafts["fast"] = self._tree
             self.fourier_within(self._best())
         log.debug(
             "Predicted on one core: %s", ", ".join(f"{name} {time:.3g} s" for name, time in self._times().items())
         )
         return self._best()
 
-    def fourier_within(self, seconds: float) -> fourier.Sketch | None:
+    def fourier_within(self, seconds: float) -> fourier.Draft | None:
         """The sketch, unless it is clear that its solve would exceed `seconds`."""
         if not self._fourier and self._least_fourier_seconds < seconds:
             slack = seconds / self._least_fourier_seconds
-            sketch = fourier.Sketch.of(self.problem, self._coordinates, self._tolerance, self._isa, slack)
-            if sketch and sketch.table_bytes <= self.resources.memory_bytes:
-                self._fourier = self._sketches["fourier"] = sketch
+            draft = fourier.Draft.of(self.problem, self._coordinates, self._tolerance, self._isa, slack)
+            if draft and draft.table_bytes <= self.resources.memory_bytes:
+                self._fourier = self._drafts["fourier"] = draft
         return self._fourier
 
     def operator(self) -> EncodingOperator:
@@ -64,7 +64,7 @@ class Forecast:
 
     def fourier_or_others(self) -> EncodingOperator:
         """Whatever it costs, wherever the voxels and the rank allow."""
-        return ((sketch := self.fourier_within(inf)) and sketch.build(self.resources)) or self.tree_or_exact()
+        return ((draft := self.fourier_within(inf)) and draft.build(self.resources)) or self.tree_or_exact()
 
     def tree_or_exact(self) -> EncodingOperator:
         """The tree wherever its operations are cheaper than the direct sum's, whatever planning costs."""
@@ -75,10 +75,10 @@ class Forecast:
         return ExactOperator(self.problem, self.resources, self._isa)
 
     def _times(self) -> dict[str, float]:
-        sketched = {
-            name: each.build_seconds + _OPERATIONS * each.operation_seconds for name, each in self._sketches.items()
+        drafted = {
+            name: each.build_seconds + _OPERATIONS * each.operation_seconds for name, each in self._drafts.items()
         }
-        return {"exact": _OPERATIONS * self._exact_operation_seconds} | sketched
+        return {"exact": _OPERATIONS * self._exact_operation_seconds} | drafted
 
     def _best(self) -> float:
         return min(self._times().values())
@@ -88,8 +88,8 @@ class Forecast:
         return Coordinates.of(self.problem, self._tolerance)
 
     @cached_property
-    def _tree(self) -> fast.Sketch:
-        return fast.Sketch(self.problem, self._coordinates, self._tolerance, self._isa)
+    def _tree(self) -> fast.Draft:
+        return fast.Draft(self.problem, self._coordinates, self._tolerance, self._isa)
 
     @cached_property
     def _least_fourier_seconds(self) -> float:
@@ -111,13 +111,13 @@ def on_gpu(forecast: Forecast, within_seconds: float = inf) -> EncodingOperator 
     problem, resources = forecast.problem, forecast.resources
     direct = _OPERATIONS * cuda.predicted_seconds(problem, resources)
     log.debug("Predicted: cuda %.3g s by the direct sum, %d cores %.3g s", direct, resources.threads, within_seconds)
-    if _WORTH_A_SKETCH * fourier.sketch_seconds(problem) < direct < inf and (sketch := forecast.fourier_within(inf)):
-        planning = sketch.planning_seconds / resources.threads
-        seconds = planning + _OPERATIONS * cuda.predicted_seconds(problem, resources, sketch)
+    if _WORTH_A_DRAFT * fourier.draft_seconds(problem) < direct < inf and (draft := forecast.fourier_within(inf)):
+        planning = draft.planning_seconds / resources.threads
+        seconds = planning + _OPERATIONS * cuda.predicted_seconds(problem, resources, draft)
         log.debug("Predicted: cuda %.3g s by FFTs", seconds)
         if seconds < min(direct, within_seconds):
             with suppress(cuda.DeviceMemoryError):
-                if operator := cuda.cuda_operator(problem, resources, sketch, _OPERATIONS, within_seconds - planning):
+                if operator := cuda.cuda_operator(problem, resources, draft, _OPERATIONS, within_seconds - planning):
                     return operator
     if direct < within_seconds or within_seconds == inf:
         return cuda.cuda_operator(problem, resources, None, _OPERATIONS, within_seconds)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nfsense_core.encoding.problem import Problem, checked_array
 
-Resident = Any  # a complex64 array where the engine computes: NumPy's on the CPU, CuPy's on a GPU
+DeviceArray = Any  # a complex64 array where the engine computes: NumPy's on the CPU, CuPy's on a GPU
 
 
 class EncodingOperator(ABC):
@@ -25,31 +25,31 @@ class EncodingOperator(ABC):
 
     def forward(self, x: ArrayLike) -> np.ndarray:
         """E·x: (voxels,) → (shots, samples, coils), with exp(+i·phase), unnormalised."""
-        return self.download(self.apply_forward(self._resident("x", x, (self.problem.voxels,))))
+        return self.download(self.apply_forward(self._on_device("x", x, (self.problem.voxels,))))
 
     def adjoint(self, y: ArrayLike) -> np.ndarray:
         """Eᴴ·y: (shots, samples, coils) → (voxels,)."""
-        return self.download(self.apply_adjoint(self._resident("y", y, self.problem.data_shape)))
+        return self.download(self.apply_adjoint(self._on_device("y", y, self.problem.data_shape)))
 
     def normal(self, x: ArrayLike) -> np.ndarray:
         """Eᴴ·E·x: (voxels,) → (voxels,)."""
-        return self.download(self.apply_normal(self._resident("x", x, (self.problem.voxels,))))
+        return self.download(self.apply_normal(self._on_device("x", x, (self.problem.voxels,))))
 
     @abstractmethod
-    def apply_forward(self, x: Resident) -> Resident: ...
+    def apply_forward(self, x: DeviceArray) -> DeviceArray: ...
 
     @abstractmethod
-    def apply_adjoint(self, y: Resident) -> Resident: ...
+    def apply_adjoint(self, y: DeviceArray) -> DeviceArray: ...
 
-    def apply_normal(self, x: Resident) -> Resident:
+    def apply_normal(self, x: DeviceArray) -> DeviceArray:
         return self.apply_adjoint(self.apply_forward(x))
 
-    def apply_weighted(self, x: Resident, weights: Resident) -> tuple[Resident, Resident]:
+    def apply_weighted(self, x: DeviceArray, weights: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
         """Eᴴ·W·E·x for real `weights` (shots, samples, 1), and E·x in the form that `compact` gives."""
         signal = self.apply_forward(x)
         return self.apply_adjoint(weights * signal), signal
 
-    def compact(self, y: Resident) -> Resident:
+    def compact(self, y: DeviceArray) -> DeviceArray:
         """`y` in orthonormal coordinates that suit the engine. They may lack what no image can explain."""
         return y
 
@@ -62,11 +62,11 @@ class EncodingOperator(ABC):
         """Wraps all work on resident arrays, so that an engine can select its device."""
         return nullcontext()
 
-    def upload(self, array: np.ndarray) -> Resident:
+    def upload(self, array: np.ndarray) -> DeviceArray:
         return array
 
-    def download(self, array: Resident) -> np.ndarray:
+    def download(self, array: DeviceArray) -> np.ndarray:
         return array
 
-    def _resident(self, name: str, values: ArrayLike, shape: tuple[int, ...]) -> Resident:
+    def _on_device(self, name: str, values: ArrayLike, shape: tuple[int, ...]) -> DeviceArray:
         return self.upload(checked_array(name, values, np.complex64, shape))

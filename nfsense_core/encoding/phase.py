@@ -8,9 +8,9 @@ import numpy as np
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError
 
-_NEGLIGIBLE_TURNS = 2e-8
-_FLOAT32_TURNS = 8.0  # float32 resolves a sum of this size to 3e-6 rad
-_MOST_TURNS = 1e8  # the kernels' range reduction holds up to 2^27
+_NEGLIGIBLE_CYCLES = 2e-8
+_FLOAT32_CYCLES = 8.0  # float32 resolves a sum of this size to 3e-6 rad
+_MOST_CYCLES = 1e8  # the kernels' range reduction holds up to 2^27
 
 
 class Factors(NamedTuple):
@@ -39,12 +39,12 @@ class Phase:
         temporal, spatial, sample_offset, voxel_offset = centred_factors(problem)
         temporal, spatial = principal(temporal, spatial)
         sizes = largest(temporal) * largest(spatial)
-        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _NEGLIGIBLE_TURNS)]
+        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _NEGLIGIBLE_CYCLES)]
         return cls(temporal[:, order], spatial[:, order], sample_offset, voxel_offset, sizes[order])
 
     def split(self, factor: np.ndarray) -> Factors:
         """Rows of `temporal` or `spatial`, by precision."""
-        wide = np.count_nonzero(np.cumsum(self.sizes[::-1]) > _FLOAT32_TURNS)
+        wide = np.count_nonzero(np.cumsum(self.sizes[::-1]) > _FLOAT32_CYCLES)
         return Factors(np.ascontiguousarray(factor[:, :wide]), np.ascontiguousarray(factor[:, wide:], np.float32))
 
 
@@ -61,9 +61,9 @@ def centred_factors(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return temporal, spatial, sample_offset, voxel_offset
 
 
-def phasors(turns: np.ndarray) -> np.ndarray:
+def phasors(cycles: np.ndarray) -> np.ndarray:
     """exp(2πi · turns) as complex64, with whole turns removed in float64."""
-    angle = ((turns - np.rint(turns)) * (2 * np.pi)).astype(np.float32)
+    angle = ((cycles - np.rint(cycles)) * (2 * np.pi)).astype(np.float32)
     result = np.empty(angle.shape, np.complex64)
     np.cos(angle, out=result.real)
     np.sin(angle, out=result.imag)
@@ -80,10 +80,10 @@ def mixed(columns: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 def _check_range(temporal: np.ndarray, spatial: np.ndarray) -> None:
-    turns = largest(temporal) @ largest(spatial)
-    if not turns < _MOST_TURNS / 8:
+    cycles = largest(temporal) @ largest(spatial)
+    if not cycles < _MOST_CYCLES / 8:
         raise InputError(
-            f"The phase reaches {2 * np.pi * turns:.1e} rad, which no scan does; give times in s from the excitation, "
+            f"The phase reaches {2 * np.pi * cycles:.1e} rad, which no scan does; give times in s from the excitation, "
             "terms in rad/mⁿ, positions in m and B0 in Hz."
         )
 

@@ -64,9 +64,9 @@ class ReferenceOperator(EncodingOperator):
     def _phasors(self, rows: slice) -> np.ndarray:
         """Some rows of P = exp(i·K·R): (rows, voxels)."""
         # Whole turns go in float64, since float32 resolves hundreds of radians too coarsely.
-        turns = self._temporal[rows] / (2 * np.pi) @ self._spatial.T
-        turns -= np.rint(turns)
-        phase = turns.astype(np.float32) * np.float32(2 * np.pi)
+        cycles = self._temporal[rows] / (2 * np.pi) @ self._spatial.T
+        cycles -= np.rint(cycles)
+        phase = cycles.astype(np.float32) * np.float32(2 * np.pi)
         block = np.empty(phase.shape, np.complex64)
         np.cos(phase, out=block.real)
         np.sin(phase, out=block.imag)

@@ -78,9 +78,9 @@ def _unwrapped(angles: np.ndarray, offset_steps: np.ndarray) -> np.ndarray:
     Gradients change slowly, so the steps are unwrapped too, and may exceed π at a distant probe.
     """
     steps = np.diff(angles)
-    turns = np.rint(np.diff(steps, prepend=offset_steps.astype(steps.dtype)) / (2 * np.pi)).cumsum(axis=1)
+    cycles = np.rint(np.diff(steps, prepend=offset_steps.astype(steps.dtype)) / (2 * np.pi)).cumsum(axis=1)
     phases = np.zeros(angles.shape)
-    phases[:, 1:] = turns
+    phases[:, 1:] = cycles
     phases *= -2 * np.pi
     phases[:, 1:] -= offset_steps
     phases.cumsum(axis=1, out=phases)
@@ -101,11 +101,11 @@ def _checked(record: ProbeRecord, stored: np.ndarray, probes: Probes) -> ProbeRe
         if np.abs(expected - moved[probe]).max() > _STRAY_RAD:
             ends[probe] = min(ends[probe], start)
     steps, start = np.diff(record.phases), 0
-    while (live := np.flatnonzero(ends > start + 1)).size >= _LEAST_WITNESSES:
-        stop = ends[live].min() - 1
-        if stray := _first_stray(steps[live, start:stop], linear[live]):
+    while (active := np.flatnonzero(ends > start + 1)).size >= _LEAST_WITNESSES:
+        stop = ends[active].min() - 1
+        if stray := _first_stray(steps[active, start:stop], linear[active]):
             start += stray[1]
-            ends[live[stray[0]]] = start + 1
+            ends[active[stray[0]]] = start + 1
         else:
             start = stop
     ends[ends < samples] -= _MARGIN

@@ -12,7 +12,7 @@ _LAGRANGE = {taps: np.linalg.inv(np.vander(np.arange(taps))) for taps in range(1
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class TimeSeries:
     """Evenly spaced samples, with no gap."""
 
     start_s: float
@@ -58,11 +58,11 @@ def samples_until(start_s: float, step_s: float, time_s: float) -> int:
     return max(1, int(np.ceil((time_s - start_s) / step_s - _SLACK_STEPS / 2)) + 1)
 
 
-def sample_tracks(tracks: Sequence[Track], times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sample_series(term_series: Sequence[TimeSeries], times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values (times, channels) in float64 at rising times, and which (times,) a track covers. None is extrapolated."""
-    values = np.zeros((len(times_s), tracks[0].values.shape[1]))
+    values = np.zeros((len(times_s), term_series[0].values.shape[1]))
     covered = np.zeros(len(times_s), bool)
-    for track in tracks:
-        inside = track.within(times_s)
-        values[inside], covered[inside] = track.at(times_s[inside]), True
+    for series in term_series:
+        inside = series.within(times_s)
+        values[inside], covered[inside] = series.at(times_s[inside]), True
     return values, covered

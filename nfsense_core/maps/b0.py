@@ -74,7 +74,7 @@ def _noise_hz(fit: FieldFit, drowning_level: np.ndarray, noise_level: float | No
     else:
         level = min(noise_level, float(level))
     # Near the noise the phase can be anything, and such an outlier must not pass for an edge.
-    error_hz = np.maximum(level / precision, fit.misfit_hz) / signal_fraction(drowning_level, level)
+    error_hz = np.maximum(level / precision, fit.residual_hz) / signal_fraction(drowning_level, level)
     return np.maximum(error_hz, _LEAST_ERROR_HZ)
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nfsense_core.coils import Whitening, believed, live_channels
+from nfsense_core.coils import Whitening, active_channels_of, believed
 from nfsense_core.encoding.problem import checked_array
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
 from nfsense_core.maps.b0 import smooth_b0
 from nfsense_core.maps.combination import Combination, bright_tissue, combine, signal_fraction, unit_vectors
-from nfsense_core.maps.echoes import fit_field, pool_dim_voxels, wrapped_share
+from nfsense_core.maps.echoes import fit_field, pool_dim_voxels, wrapped_fraction
 from nfsense_core.maps.fat import remove_fat
 from nfsense_core.maps.maps import Maps
 from nfsense_core.maps.masks import grown, reconstruction_mask, trusted_mask
@@ -52,21 +52,21 @@ class Channels:
 
     whitener: np.ndarray  # (channel, coil), complex64
     restorer: np.ndarray  # (coil, channel), complex64, up to a factor
-    live: np.ndarray  # (coil,), bool
+    active: np.ndarray  # (coil,), bool
 
     @classmethod
     def of(cls, power: np.ndarray, covariance: np.ndarray | None) -> "Channels":
         """From each coil's mean squared magnitude in the images, and the noise covariance at any scale."""
-        live = live_channels(power)
+        active = active_channels_of(power)
         if covariance is not None:
-            live &= live_channels(covariance.diagonal().real)
-        if not live.any():
+            active &= active_channels_of(covariance.diagonal().real)
+        if not active.any():
             raise InputError("The prescan holds only zeros. Convert its raw data again, or give another.")
-        covariance = (np.eye(len(live)) if covariance is None else covariance) * np.outer(live, live)
+        covariance = (np.eye(len(active)) if covariance is None else covariance) * np.outer(active, active)
         covariance = covariance / covariance.diagonal().real.max()
         matrix = Whitening.of(covariance).matrix
-        size = np.sqrt((abs(matrix) ** 2 @ np.where(live, power, 0)).sum())
-        return cls((matrix / size).astype(np.complex64), (covariance @ matrix.conj().T).astype(np.complex64), live)
+        size = np.sqrt((abs(matrix) ** 2 @ np.where(active, power, 0)).sum())
+        return cls((matrix / size).astype(np.complex64), (covariance @ matrix.conj().T).astype(np.complex64), active)
 
     def restored(self, vectors: np.ndarray) -> np.ndarray:
         """Whitened vectors (channel, slice, phase, read) as unit vectors over the stored coils, in place if it fits."""
@@ -128,7 +128,7 @@ def calibrate(
     order = np.argsort(times)
     power = np.array([np.mean(np.square(abs(coil), dtype=np.float64)) for coil in images[order[0]]])
     rows = (row for plane in images[order[0]].swapaxes(0, 1) for row in plane.swapaxes(0, 1))
-    covariance = believed(_checked_covariance(noise_covariance, len(power)), live_channels(power), rows)
+    covariance = believed(_checked_covariance(noise_covariance, len(power)), active_channels_of(power), rows)
     channels = Channels.of(power, covariance)
     workers = Resources.of(threads).threads
     combination = combine(
@@ -192,7 +192,7 @@ def _b0_map(
 
 
 def _warn_of_wraps(b0_hz: np.ndarray, times_s: np.ndarray, tissue: np.ndarray) -> None:
-    if wrapped_share(b0_hz, times_s, tissue) > _MOST_WRAPPED:
+    if wrapped_fraction(b0_hz, times_s, tissue) > _MOST_WRAPPED:
         log.warning(
             "The B0 map wraps: the echo spacing resolves ±%.0f Hz, and the field or fat goes beyond that. "
             "Set spatial_unwrapping=true, or acquire closer echoes.",

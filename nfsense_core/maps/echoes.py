@@ -22,7 +22,7 @@ class FieldFit:
 
     b0_hz: np.ndarray
     precision: np.ndarray  # noise in the echoes, divided by this, is the standard error in Hz
-    misfit_hz: np.ndarray  # the standard error that the fit's residual shows; zero with two echoes
+    residual_hz: np.ndarray  # the standard error that the fit's residual shows; zero with two echoes
 
 
 def readout_shift(echoes: np.ndarray, times_s: np.ndarray, reverse: np.ndarray, sample_rad: float) -> float:
@@ -51,8 +51,8 @@ def pool_dim_voxels(echoes: np.ndarray, dim: np.ndarray) -> np.ndarray:
         if pooled.any():
             plane = echoes[:, index]
             advances = ndimage.gaussian_filter(plane[1:] * plane[:-1].conj() * pooled, (0, _POOL_VOXELS, _POOL_VOXELS))
-            turns = np.cumprod(phasors(advances[:, pooled]), axis=0) * phasors(plane[0, pooled])
-            plane[1:, pooled] = abs(plane[1:, pooled]) * turns
+            cycles = np.cumprod(phasors(advances[:, pooled]), axis=0) * phasors(plane[0, pooled])
+            plane[1:, pooled] = abs(plane[1:, pooled]) * cycles
             gain[index, pooled] = 2 * np.sqrt(np.pi) * _POOL_VOXELS
     return gain
 
@@ -84,11 +84,11 @@ def fit_series(values: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.
     gaps = np.diff(times_s)
     closest = _closest(gaps)
     rate = np.angle((values[closest + 1] * values[closest].conj()).sum(axis=0)) / gaps[closest].mean()
-    b0_hz, precision, misfit_hz = _fit_line(_unwrap_in_time(values, gaps, rate), abs(values), times_s)
-    return b0_hz, np.square(precision * misfit_hz) * _freedom(len(times_s))
+    b0_hz, precision, residual_hz = _fit_line(_unwrap_in_time(values, gaps, rate), abs(values), times_s)
+    return b0_hz, np.square(precision * residual_hz) * _freedom(len(times_s))
 
 
-def wrapped_share(b0_hz: np.ndarray, times_s: np.ndarray, tissue: np.ndarray) -> float:
+def wrapped_fraction(b0_hz: np.ndarray, times_s: np.ndarray, tissue: np.ndarray) -> float:
     """The share of neighbours in `tissue` between which the frequency jumps by nearly the range that echoes allow."""
     first, second = b0_hz[tissue][np.hstack([stencils(tissue, axis, 2) for axis in (1, 2)])]
     return np.count_nonzero(abs(first - second) * np.diff(times_s).min() > _JUMP) / max(len(first), 1)

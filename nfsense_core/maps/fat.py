@@ -89,8 +89,8 @@ class _Search:
         self.mixtures = mixtures_at(times_s, resonance_hz)
         gaps = np.diff(times_s)
         # Water beyond the range of uneven echoes bends their phase too.
-        turns = [0] if np.allclose(gaps, gaps[0], rtol=0.01) else [0, -1, 1]
-        self._water = np.exp(2j * np.pi * np.outer(turns, times_s / gaps.min()))
+        cycles = [0] if np.allclose(gaps, gaps[0], rtol=0.01) else [0, -1, 1]
+        self._water = np.exp(2j * np.pi * np.outer(cycles, times_s / gaps.min()))
         self.shift_hz = float(fit_mixtures(self.mixtures[0, -1, :, None], times_s, self._water)[0, 0, 0])
         self._rad_per_hz = float(2 * np.pi * gaps.min())
         self._shift = float(wrapped(np.array(self.shift_hz * self._rad_per_hz)))
@@ -191,10 +191,10 @@ def _continued(field: np.ndarray, known: np.ndarray, wanted: np.ndarray, grid: G
     if not known.any():
         return np.zeros(wanted.sum()), np.full(wanted.sum(), np.inf)
     distance_m, nearest = ndimage.distance_transform_edt(~known, grid.spacing_m, return_indices=True)
-    turns = np.zeros(field.shape, np.complex64)
-    turns[known] = np.exp(1j * field[known])
-    turns = ndimage.uniform_filter(turns, (1, 3, 3))
+    cycles = np.zeros(field.shape, np.complex64)
+    cycles[known] = np.exp(1j * field[known])
+    cycles = ndimage.uniform_filter(cycles, (1, 3, 3))
     edge = nearest[:, wanted]
     behind = np.clip(2 * edge - np.nonzero(wanted), 0, np.array(field.shape)[:, None] - 1)
-    at_edge, at_behind = np.angle(turns[tuple(edge)]), np.angle(turns[tuple(nearest[(slice(None), *behind)])])
+    at_edge, at_behind = np.angle(cycles[tuple(edge)]), np.angle(cycles[tuple(nearest[(slice(None), *behind)])])
     return 2 * at_edge - at_behind, distance_m[wanted]

@@ -30,10 +30,10 @@ def unwrap_in_space(phase: np.ndarray, magnitude: np.ndarray, domain: np.ndarray
     forest = sparse.csr_array((np.ones(len(links[0])), links), shape=(count + 1, count + 1))
     parent = csgraph.breadth_first_order(forest, count, directed=False)[1][:count]
     parent[roots] = roots
-    turns = np.rint((phase[parent] - phase) / (2 * np.pi)).astype(np.int64)
+    cycles = np.rint((phase[parent] - phase) / (2 * np.pi)).astype(np.int64)
     while (parent != parent[parent]).any():
-        turns, parent = turns + turns[parent], parent[parent]
+        cycles, parent = cycles + cycles[parent], parent[parent]
 
-    turns -= turns.min()
-    votes = sparse.csr_array((magnitude, (labels, turns)), shape=(parts, turns.max() + 1))
-    return phase + 2 * np.pi * (turns - np.ravel(votes.argmax(axis=1))[labels]).astype(phase.dtype)
+    cycles -= cycles.min()
+    votes = sparse.csr_array((magnitude, (labels, cycles)), shape=(parts, cycles.max() + 1))
+    return phase + 2 * np.pi * (cycles - np.ravel(votes.argmax(axis=1))[labels]).astype(phase.dtype)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.encoding.operator import Resident
+from nfsense_core.encoding.operator import DeviceArray
 
 _SINGLE_PRECISION_FLOOR = 1e-6  # of the first residual; further steps would only amplify rounding
 
@@ -15,21 +15,23 @@ class Step:
     """The state of CG after `iteration` steps. The solution is a polynomial in the matrix A, applied to b."""
 
     iteration: int
-    solution: Resident
+    solution: DeviceArray
     explained: float  # bᴴx, by which the squared data residual of a least-squares problem has fallen
-    gain: float  # that polynomial at 0: eigenvalues above about 1/gain are inverted, and those below are damped
-    slope: float  # ‖dx / d ln gain‖: how fast the solution still changes
+    inverse_damping: (
+        float  # that polynomial at 0: eigenvalues above about 1/gain are inverted, and those below are damped
+    )
+    update_rate: float  # ‖dx / d ln gain‖: how fast the solution still changes
     length: float = 0.0  # of the last step, in units of the vector that `normal` was last given
 
 
-def inner(a: Resident, b: Resident) -> float:
+def inner(a: DeviceArray, b: DeviceArray) -> float:
     """Re aᴴb. Summed pairwise, and without waking BLAS threads that would spin beside the engine's."""
     return float((a.conj() * b).real.sum())
 
 
 def conjugate_gradient(
-    normal: Callable[[Resident], Resident],
-    rhs: Resident,
+    normal: Callable[[DeviceArray], DeviceArray],
+    rhs: DeviceArray,
     iterations: int,
     callback: Callable[[Step], str | None] | None = None,
 ) -> tuple[Step, str]:
@@ -41,7 +43,7 @@ def conjugate_gradient(
     residual = direction = rhs
     energy = inner(residual, residual)
     floor = energy * _SINGLE_PRECISION_FLOOR**2
-    direction_gain = 1.0  # the direction's own polynomial at 0
+    p_at_zero = 1.0  # the direction's own polynomial at 0
     while step.iteration < iterations:
         if energy <= floor:
             return step, "converged"
@@ -50,14 +52,16 @@ def conjugate_gradient(
         if not curvature > 0:
             return step, "converged"
         length = energy / curvature
-        solution, gain = step.solution + length * direction, step.gain + length * direction_gain
+        solution, inverse_damping = step.solution + length * direction, step.inverse_damping + length * p_at_zero
         residual = residual - length * product
         previous, energy = energy, inner(residual, residual)
         direction = residual + energy / previous * direction
-        direction_gain = 1 + energy / previous * direction_gain
+        p_at_zero = 1 + energy / previous * p_at_zero
         # The residuals are orthogonal, so ‖direction‖² = energy · direction_gain.
-        slope = gain * (energy / direction_gain) ** 0.5
-        step = Step(step.iteration + 1, solution, step.explained + length * previous, gain, slope, length)
+        update_rate = inverse_damping * (energy / p_at_zero) ** 0.5
+        step = Step(
+            step.iteration + 1, solution, step.explained + length * previous, inverse_damping, update_rate, length
+        )
         if callback and (reason := callback(step)):
             return step, reason
     return step, "iterations"

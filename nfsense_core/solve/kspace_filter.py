@@ -38,7 +38,7 @@ def apply_filter(image: np.ndarray, passed: np.ndarray) -> np.ndarray:
     return image if passed.all() else scipy.fft.ifftn(scipy.fft.fftn(image) * passed)
 
 
-def removed_share(image: np.ndarray, passed: np.ndarray) -> float:
+def removed_fraction(image: np.ndarray, passed: np.ndarray) -> float:
     """The share of the image's energy that the filter removes."""
     energy = np.abs(scipy.fft.fftn(image, norm="ortho")) ** 2
     return float(energy[~passed].sum() / (energy.sum() or 1))

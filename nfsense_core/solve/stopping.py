@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nfsense_core.encoding.operator import Resident
+from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.solve.cg import Step
 
 Criterion = Literal["auto", "lcurve", "ssim"]
@@ -13,7 +13,7 @@ Criterion = Literal["auto", "lcurve", "ssim"]
 MOST_ITERATIONS = 250  # of any criterion; the paper's L-curves are this long
 
 # Chosen on the development exams of docs/solver.md. Change one, and benchmarks/stopping.py needs a fresh seed.
-_NOISE_SHARE, _UNFILTERED_NOISE_SHARE = 0.3, 0.36
+_NOISE_FRACTION, _UNFILTERED_NOISE_FRACTION = 0.3, 0.36
 _SETTLED, _FORMING = 0.005, 0.3  # slopes, relative to the solution's norm
 _DIVERGED = 2.0  # times the calmest step's slope and noise
 _VALLEY, _OUT_OF_VALLEY = 0.2, 1.25  # a slope this far below the steepest is no chance dip, so a smaller rise will do
@@ -49,49 +49,53 @@ class NoiseBalance(Rule):
     """Stops once the solution changes no faster than the noise in it would make it change.
 
     What the model leaves unexplained counts as noise, whatever its cause, so no noise scan is needed.
-    `removed_share` gives the share of a vector's energy that the k-space filter removes, if the filter is on.
+    `removed_fraction` gives the fraction of a vector's energy that the k-space filter removes, if the filter is on.
     """
 
     def __init__(
         self,
         unknowns: int,
         samples: float,
-        removed_share: Callable[[Resident], float] | None = None,
+        removed_fraction: Callable[[DeviceArray], float] | None = None,
         is_weighted: bool = False,
     ) -> None:
         super().__init__(MOST_ITERATIONS, "limit")
         self._warm_up = _FEWEST if is_weighted else _WARM_UP
-        self._removed_share = removed_share
-        self._noise_share = _NOISE_SHARE if removed_share else _UNFILTERED_NOISE_SHARE
+        self._removed_fraction = removed_fraction
+        self._noise_fraction = _NOISE_FRACTION if removed_fraction else _UNFILTERED_NOISE_FRACTION
         self._previous: Step | None = None
         # White noise has this much energy inside the model's range for each unit that it leaves in the misfit.
-        self._fitted_share = unknowns / max(samples - unknowns, unknowns)
+        self._fitted_fraction = unknowns / max(samples - unknowns, unknowns)
         self._least_noise, self._steepest = np.inf, 0.0
         self._calmest: _Candidate | None = None
 
     def observe(self, step: Step, misfit: float, norm: float) -> str | None:
-        noise = misfit * (self._fitted_share * step.gain) ** 0.5  # about the most that the solution can hold
+        noise = (
+            misfit * (self._fitted_fraction * step.inverse_damping) ** 0.5
+        )  # about the most that the solution can hold
         previous, self._previous = self._previous, step
-        self._steepest = max(self._steepest, step.slope)
+        self._steepest = max(self._steepest, step.update_rate)
         still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
         # While the image is forming, much of the misfit is signal that has yet to be fitted.
-        formed = step.iteration >= _FEWEST and (step.slope < _FORMING * norm or noise > _SWAMPED * norm)
+        formed = step.iteration >= _FEWEST and (step.update_rate < _FORMING * norm or noise > _SWAMPED * norm)
         if self._calmest and misfit < _PROGRESS * self._calmest.misfit:
             self._calmest = None
-        calmer = self._calmest is None or step.slope < self._calmest.step.slope
+        calmer = self._calmest is None or step.update_rate < self._calmest.step.update_rate
         if formed and (calmer or still_fitting or step.iteration <= self._warm_up):
             self._calmest = _Candidate(step, misfit, noise)
         if self._diverges(step, noise):
             return "model error"
         if not formed:
             return None
-        noise_slope = self._noise_share * noise * (1 + (noise / norm) ** 2)  # sooner where noise rivals the image
+        noise_rate = self._noise_fraction * noise * (1 + (noise / norm) ** 2)  # sooner where noise rivals the image
         # What a step adds beyond the trajectory's reach is a sample of the error that it amplifies, also of the kind
         # that the misfit does not show. As much again is taken to lie within reach.
-        removed = self._removed_share(step.solution - previous.solution) if self._removed_share and previous else 0.0
-        error_slope = np.hypot(noise_slope, step.slope * (2 * removed) ** 0.5)
-        if step.slope < np.hypot(error_slope, _SETTLED * norm):
-            return "noise" if error_slope > _SETTLED * norm else "settled"
+        removed = (
+            self._removed_fraction(step.solution - previous.solution) if self._removed_fraction and previous else 0.0
+        )
+        error_rate = np.hypot(noise_rate, step.update_rate * (2 * removed) ** 0.5)
+        if step.update_rate < np.hypot(error_rate, _SETTLED * norm):
+            return "noise" if error_rate > _SETTLED * norm else "settled"
         return None
 
     def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
@@ -104,8 +108,8 @@ class NoiseBalance(Rule):
         if self._calmest is None:
             return False
         calmest, _, its_noise = self._calmest
-        rise = _OUT_OF_VALLEY if calmest.slope < _VALLEY * self._steepest else _DIVERGED
-        return step.slope > rise * calmest.slope and noise > rise * its_noise
+        rise = _OUT_OF_VALLEY if calmest.update_rate < _VALLEY * self._steepest else _DIVERGED
+        return step.update_rate > rise * calmest.update_rate and noise > rise * its_noise
 
 
 class LCurve(Rule):
@@ -127,7 +131,7 @@ class LCurve(Rule):
 class PeakSimilarity(Rule):
     """Takes the step of the highest score, once half as many steps again, and 10 more, have not beaten it."""
 
-    def __init__(self, score: Callable[[Resident], float]) -> None:
+    def __init__(self, score: Callable[[DeviceArray], float]) -> None:
         super().__init__(MOST_ITERATIONS, "limit")
         self._score = score
         self._best: tuple[Step, float] | None = None

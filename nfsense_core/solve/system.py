@@ -7,14 +7,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nfsense_core.encoding import plan, plan_on_cpu
-from nfsense_core.encoding.operator import Resident
+from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.shots import Shots
 from nfsense_core.solve.density import density_weights
-from nfsense_core.solve.kspace_filter import apply_filter, hull_filter, removed_share
+from nfsense_core.solve.kspace_filter import apply_filter, hull_filter, removed_fraction
 from nfsense_core.solve.options import SolverOptions
 
 _FAINTEST_SENSITIVITY = 1e-4  # of the strongest; intensity correction would blow up the noise of fainter voxels
@@ -39,23 +39,23 @@ class SenseSystem:
         self.passed = hull_filter(problem.terms, maps.grid) if options.kspace_filter else None
         self.weights = density_weights(problem.terms, maps.grid)[..., None] if options.is_weighted else None
 
-    def normal(self, x: Resident) -> Resident:
+    def normal(self, x: DeviceArray) -> DeviceArray:
         product = self.operator.apply_normal(x)
         return product + self.damping * x if self.damping else product
 
-    def image(self, solution: Resident, scale: float) -> np.ndarray:
+    def image(self, solution: DeviceArray, scale: float) -> np.ndarray:
         """The image (slice, phase, read) that a solution (voxels,) stands for, if the data were divided by `scale`."""
         image = np.zeros(self.mask.shape, np.complex64)
         image[self.mask] = self.operator.download(solution) * (self._correction * scale)
         return image if self.passed is None else apply_filter(image, self.passed)
 
-    def removed_share(self, x: Resident) -> float:
+    def removed_fraction(self, x: DeviceArray) -> float:
         """The share of the energy of `x` (voxels,) that the k-space filter removes."""
         if self.passed is None or self.passed.all():
             return 0.0
         image = np.zeros(self.mask.shape, np.complex64)
         image[self.mask] = self.operator.download(x)
-        return removed_share(image, self.passed)
+        return removed_fraction(image, self.passed)
 
     def fits(self, shots: Shots) -> bool:
         problem = self.operator.problem

@@ -28,7 +28,7 @@ CONTENT = Calibration(
         counting_maps(Grid((1, 3, 2), (0.005, 0.003, 0.002), axes=((1, 0, 0), (0, 0, -1), (0, 1, 0)))),
     ),
     noise_covariance=np.array([[2, 0.5j], [-0.5j, 1]]) * 1e-18,
-    live=np.array([True, False]),
+    active=np.array([True, False]),
     coil_labels=("H1", "Hé2"),
     phase_sign=-1,
     phase_sign_declared=True,
@@ -80,8 +80,8 @@ def test_no_flipped_byte_goes_unnoticed(tmp_path):
 
 def test_a_file_of_any_other_length_is_refused(tmp_path):
     content = FIXTURE.read_bytes()
-    for spoilt in [content + b"\0", *(content[:length] for length in range(1, len(content), 7))]:
-        assert "cut short" in refusal(spoilt, tmp_path / "maps")
+    for invalid in [content + b"\0", *(content[:length] for length in range(1, len(content), 7))]:
+        assert "cut short" in refusal(invalid, tmp_path / "maps")
 
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):

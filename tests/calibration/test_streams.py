@@ -9,7 +9,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.simulation import Stream
 from gadgets.stages.chain import open_stream
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan import Prescan
 from nfsense_core import InputError
@@ -101,9 +101,10 @@ def test_echoes_that_are_counted_as_lines_are_not_taken_for_one():
 
 def twice(**idx):
     """Two copies of each line, which only their mean gets right."""
-    spoilt = 50 * np.random.default_rng(0).standard_normal(64).astype(np.float32)
+    invalid = 50 * np.random.default_rng(0).standard_normal(64).astype(np.float32)
     return with_readouts(
-        PRESCAN, lambda line: [changed(line, data=line.data + spoilt), changed(line, data=line.data - spoilt, idx=idx)]
+        PRESCAN,
+        lambda line: [changed(line, data=line.data + invalid), changed(line, data=line.data - invalid, idx=idx)],
     )
 
 
@@ -151,7 +152,7 @@ def test_a_dead_channel_is_dropped(gain, noise_scans, caplog):
     exam, prescan = simulated(noise_scans=noise_scans)
     gains = np.array([1, 1, gain, 1, 1, 1], np.float32)[:, None]
     calibration = calibrated(Stream(prescan.header, [changed(m, data=m.data * gains) for m in prescan.messages]))
-    assert calibration.live.tolist() == [True, True, False, True, True, True]
+    assert calibration.active.tolist() == [True, True, False, True, True, True]
     assert "dropped: [2]" in caplog.text
     (maps,) = calibration.stacks
     assert (
@@ -269,12 +270,12 @@ def test_lines_under_flag_20_serve_their_scan_though_called_other_and_with_its_e
 def test_a_slice_that_is_not_finite_is_neither_bridged_nor_spoils_the_others(caplog):
     exam, prescan = simulated(slices=4)
 
-    def spoilt(line):
+    def invalid(line):
         return (
             changed(line, data=line.data * np.nan) if (line.head.idx.slice, line.head.idx.contrast) == (1, 2) else line
         )
 
-    calibration = calibrated(with_readouts(prescan, spoilt))
+    calibration = calibrated(with_readouts(prescan, invalid))
     assert "Slices [1] of the prescan" in caplog.text
     with pytest.raises(InputError, match="does not cover"):
         calibration.maps_on(exam.grids[1], settings_of())
@@ -284,7 +285,7 @@ def test_a_slice_that_is_not_finite_is_neither_bridged_nor_spoils_the_others(cap
 
 
 @pytest.mark.parametrize(("gain", "live"), [(0, False), (0.02, True)])
-def test_a_channel_with_only_noise_is_dead_and_a_faint_one_is_not(gain, live):
+def test_a_channel_with_only_noise_is_dead_and_a_faint_one_is_not(gain, active):
     random = np.random.default_rng(1)
     level = np.sqrt(EXAM.noise_covariance[2, 2].real / 12e-6 / 2)
 
@@ -293,7 +294,7 @@ def test_a_channel_with_only_noise_is_dead_and_a_faint_one_is_not(gain, live):
         data[2] = gain * data[2] + level * random.standard_normal(128).view(complex)
         return changed(line, data=data)
 
-    assert calibrated(with_readouts(PRESCAN, faint)).live.tolist() == [True, True, live, True, True, True]
+    assert calibrated(with_readouts(PRESCAN, faint)).active.tolist() == [True, True, active, True, True, True]
 
 
 def test_a_few_adjustment_lines_with_more_channels_are_set_aside():
@@ -311,10 +312,10 @@ def with_all(stream, change):
     [lambda data: data[[0] * 6], lambda data: data[[0, 1, 2, 3, 4, 4]], lambda data: data * np.eye(6, 1, dtype="f4")],
 )
 @pytest.mark.parametrize("vendor", ["Siemens", "GE"])
-def test_noise_scans_with_fewer_channels_than_the_data_are_ignored(vendor, spoilt, caplog):
+def test_noise_scans_with_fewer_channels_than_the_data_are_ignored(vendor, invalid, caplog):
     exam, prescan = simulated(vendor=vendor)
     prescan, scan = (
-        with_all(stream, lambda line: line if is_readout(line) else changed(line, data=spoilt(line.data)))
+        with_all(stream, lambda line: line if is_readout(line) else changed(line, data=invalid(line.data)))
         for stream in (prescan, exam.scan())
     )
     assert calibrated(prescan).noise_covariance is None
@@ -362,5 +363,5 @@ def test_noise_without_a_dwell_whitens_a_scan_but_gives_it_no_noise_level(has_dw
         for stream in (prescan, exam.scan())
     )
     settings = settings_of(dwell_us=next(filter(is_readout, exam.scan().messages)).head.sample_time_us)
-    (task,) = open_stream(parse_header(scan.header), scan.messages, settings, Site(maps=calibrated(prescan))).tasks
+    (task,) = open_stream(parse_header(scan.header), scan.messages, settings, Context(maps=calibrated(prescan))).tasks
     assert (task.noise_variance is not None) == has_dwell

@@ -31,7 +31,7 @@ def paired(tmp_path, merged):
         if trig is not None:
             path.with_suffix(".trig").write_bytes(trig)
         images = encoded(merged(scan or unmonitored(exam), path, **settings))
-        return [int(shot.tracks[0].values[0, 0]) - 1 for image in images for shot in image.shots]
+        return [int(shot.term_series[0].values[0, 0]) - 1 for image in images for shot in image.shots]
 
     return pair
 

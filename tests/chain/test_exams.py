@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gadgets.calibration.foreign import load_foreign_maps
+from gadgets.calibration.external import load_external_maps
 from nfsense_core.fields.frames import PATIENT_POSITIONS
 from tests.support import GOOD, OBLIQUE, calibrated, difference, exam_of, images_of, results_of, with_header
 
@@ -95,7 +95,7 @@ def test_a_positive_delay_takes_later_terms(fields, delay_us):
 @pytest.mark.parametrize("vendor", ["Siemens", "GE"])
 def test_foreign_maps_multiply_the_data_as_stored(tmp_path, vendor):
     exam = exam_of(**OBLIQUE, vendor=vendor, slices=2, interleaved=True)
-    maps = load_foreign_maps(exam.write_maps(tmp_path / "maps.npz"), 10**9)
+    maps = load_external_maps(exam.write_maps(tmp_path / "maps.npz"), 10**9)
     plain = results_of(exam.scan(), maps, output="complex")
     assert max(map(exam.nrmse, plain)) < GOOD
     maps.sensitivities[...] *= 2j

@@ -5,7 +5,7 @@ import pytest
 
 from gadgets.mrd.messages import Acquisition, Flag, Waveform
 from gadgets.simulation import Stream
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from nfsense_core import InputError
 from tests.support import (
     GOOD,
@@ -45,7 +45,7 @@ def by_value(bits):
 
 def failures_of(exam, scan):
     results = results_of(scan, calibration_of(exam))
-    return {result.frame.head.idx.slice: result.reason for result in results if isinstance(result, Failure)}, results
+    return {result.index.head.idx.slice: result.reason for result in results if isinstance(result, Failure)}, results
 
 
 @pytest.mark.parametrize("flag", [20, 23, 24, 26, 27, 28, 29, 30, 31])
@@ -205,10 +205,10 @@ def test_a_lost_slice_is_told_of(caplog):
 def test_a_shot_that_a_converter_left_at_zero_fails_its_image(fields, part, reason):
     exam = exam_of(slices=2, shots=2, **fields)
 
-    def spoilt(a):
+    def invalid(a):
         return a if a.head.idx.slice or a.head.idx.kspace_encode_step_1 else changed(a, **{part: 0 * getattr(a, part)})
 
-    failures, _ = failures_of(exam, with_readouts(exam.scan(), spoilt))
+    failures, _ = failures_of(exam, with_readouts(exam.scan(), invalid))
     assert list(failures) == [0]
     assert reason in failures[0]
 

@@ -11,14 +11,14 @@ from gadgets.mrd.messages import Waveform
 from gadgets.simulation import Stream
 from gadgets.stages.chain import run_chain
 from gadgets.stages.gather import gather
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from gadgets.stages.terms import term_source
 from nfsense_core import InputError
 from tests.support import calibration_of, changed, exam_of, images_of, is_readout, settings_of, with_header
 
 
 def chain_of(exam, header, messages):
-    return run_chain(parse_header(header), messages, settings_of(iterations=1), Site(maps=calibration_of(exam)))
+    return run_chain(parse_header(header), messages, settings_of(iterations=1), Context(maps=calibration_of(exam)))
 
 
 @pytest.mark.parametrize("last_in_slice", [True, False])

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.external import ExternalMaps
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Waveform
 from gadgets.simulation import Stream
-from gadgets.stages.model.context import Site
-from gadgets.tools.check import search, take_excerpt
+from gadgets.stages.model.context import Context
+from gadgets.tools.check import search, take_trial_slice
 from tests.support import (
     OBLIQUE,
     calibrated,
@@ -29,12 +29,12 @@ def given_maps(exam):
     """The true maps, as `--maps` reads them."""
     maps = exam.true_maps()
     stored = maps.sensitivities if exam.protocol.sign > 0 else maps.sensitivities.conj()
-    return ForeignMaps(stored, maps.b0_hz, maps.mask)
+    return ExternalMaps(stored, maps.b0_hz, maps.mask)
 
 
 def findings_of(scan, maps, **settings):
     settings = settings_of(**settings)
-    return search(take_excerpt(parse_header(scan.header), scan.messages, settings, Site(maps=maps)), settings)
+    return search(take_trial_slice(parse_header(scan.header), scan.messages, settings, Context(maps=maps)), settings)
 
 
 def unchanged(given):

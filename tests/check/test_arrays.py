@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from nfsense_core.diagnosis.coarse import Centre
 from nfsense_core.diagnosis.descent import descend
-from nfsense_core.diagnosis.residual import is_mirror_image, noise_share
+from nfsense_core.diagnosis.residual import is_mirror_image, noise_fraction
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
 from nfsense_core.shots import Shots
@@ -45,8 +45,8 @@ def test_the_quiet_samples_bound_the_noise(scale, channels):
     data = noise + 100 * np.exp(-np.arange(8000) / 100)[:, None]
     share = np.sum(abs(noise) ** 2) / np.sum(abs(data) ** 2)
     stored = [(scale * data).astype(np.complex64), np.zeros((4000, channels), np.complex64)]
-    assert 0.9 * share < noise_share(stored) < 1.6 * share
-    assert noise_share(stored, 2 * scale**2) == pytest.approx(share, rel=0.05)
+    assert 0.9 * share < noise_fraction(stored) < 1.6 * share
+    assert noise_fraction(stored, 2 * scale**2) == pytest.approx(share, rel=0.05)
 
 
 @pytest.mark.parametrize("size", [8, 9])

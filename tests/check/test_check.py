@@ -4,8 +4,8 @@ import pytest
 from gadgets.mrd.header import parse_header
 from gadgets.simulation import Stream
 from gadgets.stages import delay
-from gadgets.stages.model.context import Site
-from gadgets.tools.check import report, take_excerpt
+from gadgets.stages.model.context import Context
+from gadgets.tools.check import report, take_trial_slice
 from gadgets.tools.check.search import closest_rival
 from gadgets.tools.check.trials import Trial
 from nfsense_core.errors import InputError
@@ -84,9 +84,9 @@ def test_the_command_prints_words_that_recon_takes(nfsense, tmp_path):
     given += ["--set", "phase_sign=-1", "--set", "threads=1"]
     checked = nfsense("check", *given)
     assert (checked.status, checked.out.splitlines()[-1]) == (1, "Add: --set phase_sign=+1")
-    mended = nfsense("recon", *given, *checked.out.split()[-2:], "-o", tmp_path / "out.h5")
-    assert mended.status == 0
-    assert "badly" not in mended.err
+    corrected = nfsense("recon", *given, *checked.out.split()[-2:], "-o", tmp_path / "out.h5")
+    assert corrected.status == 0
+    assert "badly" not in corrected.err
     assert exam.nrmse(read_images(tmp_path / "out.h5")[0]) < 0.04
 
 
@@ -99,7 +99,7 @@ def test_a_pure_mirror_image_is_left_open(nfsense, tmp_path):
 
 
 def excerpt_of(scan, maps):
-    return take_excerpt(parse_header(scan.header), scan.messages, settings_of(), Site(maps=maps))
+    return take_trial_slice(parse_header(scan.header), scan.messages, settings_of(), Context(maps=maps))
 
 
 def test_a_slice_with_signal_is_taken_and_the_later_repetitions_stay_unread():
@@ -107,7 +107,7 @@ def test_a_slice_with_signal_is_taken_and_the_later_repetitions_stay_unread():
     spoil = [only_noise, lambda readout: readout, lambda readout: changed(readout, data=readout.data * np.nan)]
     scan = with_readouts(exam.scan(), lambda readout: spoil[readout.head.idx.slice](readout))
     messages = iter(scan.messages)
-    assert str(excerpt_of(Stream(scan.header, messages), calibration_of(exam)).frame) == "slice 1"
+    assert str(excerpt_of(Stream(scan.header, messages), calibration_of(exam)).index) == "slice 1"
     assert len(list(messages)) >= 2 * 3 * 4 - 2
 
 

@@ -4,20 +4,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.external import ExternalMaps
 from gadgets.mrd.header import parse_header
 from gadgets.simulation import Stream
 from gadgets.stages import delay
 from gadgets.stages.chain import open_stream
-from gadgets.stages.model.context import Observer, Site
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.context import Context, Observer
+from gadgets.stages.model.index import Failure
 from tests.check.mistakes import given_maps, only_noise
 from tests.online.support import exchange, inner_config, serving
 from tests.support import OBLIQUE, calibration_of, exam_of, images_of, settings_of, with_readouts
 
 
 def tasks_of(scan, maps):
-    return open_stream(parse_header(scan.header), scan.messages, settings_of(delay_us="auto"), Site(maps=maps)).tasks
+    return open_stream(parse_header(scan.header), scan.messages, settings_of(delay_us="auto"), Context(maps=maps)).tasks
 
 
 def delays_us(scan, maps):
@@ -70,7 +70,7 @@ def test_a_long_run_of_failures_does_not_use_up_the_wait():
     exam = exam_of(camera_delay_us=-14.0)
     task = replace(next(tasks_of(exam.scan(), given_maps(exam))), delay_s=0.0)
     *failures, last = delay.with_delay(
-        [*[Failure(task.frame, "No terms.")] * 100, task], settings_of(delay_us="auto"), Observer()
+        [*[Failure(task.index, "No terms.")] * 100, task], settings_of(delay_us="auto"), Observer()
     )
     assert len(failures) == 100
     assert last.delay_s == pytest.approx(-14e-6, abs=0.5e-6)
@@ -85,7 +85,7 @@ def test_noise_alone_decides_nothing(caplog):
 def test_one_even_coil_with_no_mask_decides_nothing(caplog):
     exam = exam_of(coils=1, acceleration=3, camera_delay_us=10.0, fields="plain")
     maps = given_maps(exam)
-    even = ForeignMaps(np.ones_like(maps.sensitivities), maps.b0_hz, np.ones_like(maps.mask))
+    even = ExternalMaps(np.ones_like(maps.sensitivities), maps.b0_hz, np.ones_like(maps.mask))
     assert delays_us(exam.scan(), even) == [0]
     assert "cannot decide the delay" in caplog.text
 

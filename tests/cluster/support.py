@@ -14,7 +14,7 @@ from distributed import Client
 from gadgets.cluster import cluster_at
 from gadgets.mrd.header import parse_header
 from gadgets.stages.chain import run_chain
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from tests.support import settings_of
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -77,5 +77,7 @@ def dask_cluster(protocol="tcp", **environment):
 
 def results_on(address, series, messages=None, **settings):
     """The chain's generator."""
-    site = Site(maps=series.maps, solvers=cluster_at(address))
-    return run_chain(parse_header(series.scan.header), messages or series.scan.messages, settings_of(**settings), site)
+    context = Context(maps=series.maps, solvers=cluster_at(address))
+    return run_chain(
+        parse_header(series.scan.header), messages or series.scan.messages, settings_of(**settings), context
+    )

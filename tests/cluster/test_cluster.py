@@ -14,7 +14,7 @@ from gadgets.cluster import cluster_at
 from gadgets.mrd.header import parse_header
 from gadgets.settings import Settings
 from gadgets.stages.chain import open_stream
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from nfsense_core import InputError
 from nfsense_core.encoding import cuda
 from tests.cluster.support import dask_cluster, results_on, wait_until
@@ -119,7 +119,7 @@ def test_a_worker_gives_up_the_image_of_a_scan_that_was_abandoned(cluster, serie
         return sum(cluster.client.run(lambda dask_worker: dask_worker.state.executing_count).values())
 
     header, abandoned = parse_header(series.scan.header), threading.Event()
-    task = next(open_stream(header, series.scan.messages, settings_of(), Site(maps=series.maps)).tasks)
+    task = next(open_stream(header, series.scan.messages, settings_of(), Context(maps=series.maps)).tasks)
     cluster.client.run(lambda: exec(ENDLESS, {}))
     try:
         with cluster_at(cluster.address).for_scan(header, settings_of()) as solver, ThreadPoolExecutor(1) as thread:

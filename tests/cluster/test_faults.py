@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gadgets.cluster import cluster_at, roster, scheduler, solver
-from gadgets.stages.model.frame import Failure
+from gadgets.cluster import cluster_at, scheduler, solver, workers
+from gadgets.stages.model.index import Failure
 from nfsense_core import InputError
 from tests.cluster.support import dask_cluster, results_on, wait_until
 from tests.support import difference, settings_of
@@ -112,8 +112,8 @@ worker.solve = filling
 
 
 def test_a_worker_that_pauses_for_memory_holds_up_nothing(cluster, series, monkeypatch):
-    monkeypatch.setattr(roster, "STUCK_S", 0.2)
-    monkeypatch.setattr(roster, "WAIT_FOR_MEMORY_S", 0.2)
+    monkeypatch.setattr(workers, "STUCK_S", 0.2)
+    monkeypatch.setattr(workers, "WAIT_FOR_MEMORY_S", 0.2)
     paused, other = cluster.add_workers(2)
     on_workers(cluster, [paused], PAUSE_IN_THE_FIRST_IMAGE)
     assert difference(list(results_on(cluster.address, series)), series.local) < SAME
@@ -123,7 +123,7 @@ def test_a_worker_that_pauses_for_memory_holds_up_nothing(cluster, series, monke
 
 
 def test_a_scheduler_with_no_worker_says_how_to_start_one(cluster, series, monkeypatch):
-    monkeypatch.setattr(roster, "WAIT_FOR_WORKERS_S", 0.1)
+    monkeypatch.setattr(workers, "WAIT_FOR_WORKERS_S", 0.1)
     with pytest.raises(InputError, match=f"no worker.*`dask worker {cluster.address}`"):
         list(results_on(cluster.address, series))
 

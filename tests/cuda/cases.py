@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nfsense_core.encoding.cuda.forms import Layout
 from nfsense_core.encoding.cuda.library import runtime
+from nfsense_core.encoding.cuda.variants import Layout
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.fields.basis import ORDER_OF_TERM, basis
 
@@ -49,14 +49,14 @@ def error(found, right):
     return np.linalg.norm(found - right) / np.linalg.norm(right)
 
 
-def form_errors(name, problem, height=70):
+def variant_errors(name, problem, height=70):
     """Of forward, adjoint and normal, on the first device."""
     cupy, matrix = runtime().cupy, true_phasors(problem)
     images, signal = noise(problem.voxels, problem.coils), noise(problem.times.size, problem.coils)
     cupy.cuda.Device(0).use()
-    form = Layout(name, height).build(problem)
+    variant = Layout(name, height).build(problem)
     return [
-        error(form.forward(cupy.asarray(images)).get(), matrix @ images),
-        error(form.adjoint(cupy.asarray(signal)).get(), matrix.conj().T @ signal),
-        error(form.normal(cupy.asarray(images)).get(), matrix.conj().T @ (matrix @ images)),
+        error(variant.forward(cupy.asarray(images)).get(), matrix @ images),
+        error(variant.adjoint(cupy.asarray(signal)).get(), matrix.conj().T @ signal),
+        error(variant.normal(cupy.asarray(images)).get(), matrix.conj().T @ (matrix @ images)),
     ]

@@ -7,10 +7,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from gadgets.cli import doctor
+from gadgets.cli import doctor as command
 from gadgets.mrd.header import parse_header
 from gadgets.stages.chain import run_chain
-from gadgets.stages.model.context import Observer, Site
+from gadgets.stages.model.context import Context, Observer
 from gadgets.tools import doctor
 from nfsense_core import InputError
 from nfsense_core.encoding import ENGINES, cuda
@@ -45,8 +45,8 @@ class Engines(Observer):
 
 def images_on_gpu(series, observer, **settings):
     settings = settings_of(**{"engine": "cuda", "iterations": 3} | settings)
-    site = Site(maps=calibration_of(series.exam), observer=observer)
-    return list(run_chain(parse_header(series.scan.header), series.scan.messages, settings, site))
+    context = Context(maps=calibration_of(series.exam), observer=observer)
+    return list(run_chain(parse_header(series.scan.header), series.scan.messages, settings, context))
 
 
 def test_the_images_equal_those_of_the_cpu(cupy, series):
@@ -127,7 +127,7 @@ def no_cupy(fresh, monkeypatch):
 def test_without_cupy_the_chain_fails_before_it_reads_a_message(no_cupy, series):
     messages = iter(series.scan.messages)
     with pytest.raises(InputError, match="CuPy is not installed"):
-        next(run_chain(parse_header(series.scan.header), messages, settings_of(engine="cuda"), Site()))
+        next(run_chain(parse_header(series.scan.header), messages, settings_of(engine="cuda"), Context()))
     assert next(messages) is series.scan.messages[0]
 
 
@@ -142,7 +142,7 @@ def test_without_cupy_a_command_fails_before_it_touches_a_file(no_cupy, nfsense,
 
 @pytest.fixture
 def small_doctor(monkeypatch):
-    monkeypatch.setattr(doctor, "spiral_slice", random_problem)
+    monkeypatch.setattr(command, "spiral_slice", random_problem)
 
 
 def row(report, label):

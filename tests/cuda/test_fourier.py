@@ -25,8 +25,8 @@ def small(coils=3):
 
 
 def on_card(case):
-    sketch = on_cpu.sketch(case)
-    return cuda.cuda_operator(sketch.problem, RESOURCES, sketch)
+    draft = on_cpu.draft(case)
+    return cuda.cuda_operator(draft.problem, RESOURCES, draft)
 
 
 def thin_stack():
@@ -63,7 +63,7 @@ def test_a_small_card_takes_one_batch_at_a_time_and_a_smaller_one_gives_up(insta
 
 @pytest.fixture
 def worth_planning(monkeypatch):
-    monkeypatch.setattr(fourier, "sketch_seconds", lambda _: 0.0)
+    monkeypatch.setattr(fourier, "draft_seconds", lambda _: 0.0)
 
 
 @pytest.mark.parametrize(

@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 
 from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.factors import split_factors
-from nfsense_core.encoding.cuda.forms import layouts
+from nfsense_core.encoding.cuda.variants import layouts
 from nfsense_core.encoding.exact import ExactOperator
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
 from tests.cuda import shim
-from tests.cuda.cases import error, form_errors, random_problem, true_phasors
+from tests.cuda.cases import error, random_problem, true_phasors, variant_errors
 from tests.cuda.standin import Card
 
 
@@ -34,9 +34,9 @@ from tests.cuda.standin import Card
         (2, 33, 63, 35, 16),
     ],
 )
-def test_each_form_matches_the_float64_sum(cupy, form, shots, samples, voxels, coils, terms):
+def test_each_form_matches_the_float64_sum(cupy, variant, shots, samples, voxels, coils, terms):
     problem = random_problem(samples, voxels, coils, terms, shots)
-    assert max(form_errors(form, problem, height=max(70, samples // 2))) < 3e-6
+    assert max(variant_errors(variant, problem, height=max(70, samples // 2))) < 3e-6
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_float32_sums_the_coarse_products_exactly(k_max, centre_m, terms, flat):
 def test_a_long_sum_is_cut_into_short_launches(install, monkeypatch):
     card = install(Card()).cards[0]
     monkeypatch.setattr(kernels, "PATCHES_PER_LAUNCH", 3)
-    assert max(form_errors("fused", random_problem(130, 1030, 17))) < 3e-6
+    assert max(variant_errors("fused", random_problem(130, 1030, 17))) < 3e-6
     assert [blocks for _, blocks in card.log[:3]] == [3, 3, 2]
 
 
@@ -80,8 +80,8 @@ def test_a_long_sum_is_cut_into_short_launches(install, monkeypatch):
 def test_no_cublas_call_on_a_volume_exceeds_20_gflop(coils):
     voxels, samples = 10**6, 10**5
     problem = Problem(*(np.broadcast_to(0, shape) for shape in [(1, samples), 0, (voxels, 3), 0, (voxels, coils)]))
-    for form in ("stored", "split"):
-        assert 1e9 < 8 * layouts(form, problem, 10**13)[0].height * voxels * coils < 2e10
+    for variant in ("stored", "split"):
+        assert 1e9 < 8 * layouts(variant, problem, 10**13)[0].height * voxels * coils < 2e10
 
 
 @pytest.mark.parametrize("wrong", [np.int32(1), 1, np.zeros((4, 4), np.complex64).T, np.zeros(4, np.complex128)])

@@ -9,13 +9,13 @@ import pytest
 
 from nfsense_core import InputError
 from nfsense_core.encoding import cuda
-from nfsense_core.encoding.cuda import forms, selfcheck
+from nfsense_core.encoding.cuda import selfcheck, variants
 from nfsense_core.resources import Resources
 from tests.cuda.cases import error, noise, random_problem, true_normal
 from tests.cuda.standin import Card
 
 PROBLEM = random_problem()
-ALL_FORMS = {*forms.FORMS, "fourier"}
+ALL_VARIANTS = {*variants.VARIANTS, "fourier"}
 RESOURCES = Resources(threads=1, memory_bytes=2**30)
 
 
@@ -31,14 +31,21 @@ def test_every_form_passes_on_a_sound_card(cupy):
     assert description.obstacle is description.advice is None
     assert description.cupy_version == cupy.__version__
     for device in description.devices:
-        assert {form.form for form in device.forms if form.error < 3e-6 and not form.failure} == ALL_FORMS
+        assert {
+            variant.variant for variant in device.variants if variant.error < 3e-6 and not variant.failure
+        } == ALL_VARIANTS
 
 
 def test_the_description_of_a_full_check_is_plain_data(install):
     install(Card(), full_check=True)
     (device,) = json.loads(json.dumps(asdict(cuda.describe())))["devices"]
     assert (device["name"], device["compute_capability"], device["memory_bytes"]) == ("Stand-in", "8.9", 2**30)
-    assert [form["form"] for form in device["forms"] if form["error"] < 3e-6] == ["fused", "stored", "split", "fourier"]
+    assert [variant["form"] for variant in device["forms"] if variant["error"] < 3e-6] == [
+        "fused",
+        "stored",
+        "split",
+        "fourier",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +68,7 @@ def test_a_wrong_form_is_not_used_however_fast(install, fault):
     card = Card(faults={"fused": fault})
     install(card)
     assert work_of_a_normal_operation(card) == {"matmul"}
-    assert [form.form for form in cuda.describe().devices[0].forms if form.failure] == ["fused"]
+    assert [variant.variant for variant in cuda.describe().devices[0].variants if variant.failure] == ["fused"]
 
 
 def test_the_fused_form_needs_no_cublas(install):
@@ -77,8 +84,8 @@ def test_a_phase_summed_in_plain_float32_fails_the_check(install, monkeypatch):
         return [np.ascontiguousarray(pair, np.float32) for pair in pairs]
 
     install(Card())
-    monkeypatch.setattr(forms, "split_factors", unsplit)
-    assert all("differs from the reference" in form.failure for form in cuda.describe().devices[0].forms[:3])
+    monkeypatch.setattr(variants, "split_factors", unsplit)
+    assert all("differs from the reference" in variant.failure for variant in cuda.describe().devices[0].variants[:3])
 
 
 def test_a_card_with_no_right_form_is_refused_and_auto_warns_once(install, caplog):

@@ -45,16 +45,16 @@ def for_each_instruction_set(name, build, **options):
 
 def tree_wherever_possible(problem, resources, isa):
     """On problems this small the engine itself would often take the direct sum."""
-    return _built(fast.Sketch, problem, resources, isa)
+    return _built(fast.Draft, problem, resources, isa)
 
 
 def fourier_wherever_possible(problem, resources):
-    return _built(fourier.Sketch.of, problem, resources, instruction_sets()[0])
+    return _built(fourier.Draft.of, problem, resources, instruction_sets()[0])
 
 
-def _built(sketch_of, problem, resources, isa):
-    sketch = sketch_of(problem, Coordinates.of(problem, TOLERANCE), TOLERANCE, isa)
-    return (sketch and sketch.build(resources)) or ExactOperator(problem, resources, isa)
+def _built(draft_of, problem, resources, isa):
+    draft = draft_of(problem, Coordinates.of(problem, TOLERANCE), TOLERANCE, isa)
+    return (draft and draft.build(resources)) or ExactOperator(problem, resources, isa)
 
 
 VARIANTS = [

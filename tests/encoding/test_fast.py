@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from nfsense_core import encoding_operator
 from nfsense_core.encoding import LEAST_TOLERANCE, fast, machine
 from nfsense_core.encoding.coordinates import Coordinates
-from nfsense_core.encoding.fast import Sketch
+from nfsense_core.encoding.fast import Draft
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
 from tests.encoding import cases
@@ -23,13 +23,13 @@ WITHOUT_A_TREE = [cases.very_noisy_camera, cases.disorder]
 WITH_A_TREE = [kind for kind in cases.KINDS if kind not in WITHOUT_A_TREE]
 
 
-def sketch(case, tolerance=1e-3, isa=None):
+def draft(case, tolerance=1e-3, isa=None):
     problem = Problem.checked(**case)
-    return Sketch(problem, Coordinates.of(problem, tolerance), tolerance, isa or machine.instruction_set())
+    return Draft(problem, Coordinates.of(problem, tolerance), tolerance, isa or machine.instruction_set())
 
 
 def tree(case, tolerance=1e-3, isa=None, threads=1, memory_bytes=10**9):
-    return sketch(case, tolerance, isa).build(Resources(threads, memory_bytes))
+    return draft(case, tolerance, isa).build(Resources(threads, memory_bytes))
 
 
 def worst_errors(case, tolerance, isa=None):
@@ -126,7 +126,7 @@ def test_tables_stay_within_the_budget_and_do_not_change_the_result(isa, caplog)
 @pytest.mark.parametrize("kind", [cases.b0_outliers, cases.scattered_points, cases.noisy_camera, cases.epi_with_gaps])
 def test_threads_change_only_the_rounding(kind):
     case, x, y, *_ = cases.solved(kind)
-    plan = sketch(case)
+    plan = draft(case)
     alone, *others = (plan.build(Resources(threads, 10**9)) for threads in (1, 2, 3, 7, 64))
     for together in others:
         assert error(together.forward(x), alone.forward(x)) < 1e-6
@@ -134,12 +134,12 @@ def test_threads_change_only_the_rounding(kind):
 
 
 def test_a_looser_tolerance_takes_less_work():
-    work = [sketch(cases.spiral_out(), tolerance).layout.work for tolerance in (1e-5, 1e-3, 1e-1)]
+    work = [draft(cases.spiral_out(), tolerance).layout.work for tolerance in (1e-5, 1e-3, 1e-1)]
     assert work[0] > work[1] > work[2]
 
 
 def test_a_few_b0_outliers_cost_little():
-    assert sketch(cases.b0_outliers()).layout.work < 1.3 * sketch(cases.spiral_out()).layout.work
+    assert draft(cases.b0_outliers()).layout.work < 1.3 * draft(cases.spiral_out()).layout.work
 
 
 def with_head_coil(coils):
@@ -147,7 +147,7 @@ def with_head_coil(coils):
 
 
 def test_small_tiles_take_few_coils_so_that_more_coils_cost_little():
-    few, many = (sketch(with_head_coil(coils)).layout.work for coils in (8, 64))
+    few, many = (draft(with_head_coil(coils)).layout.work for coils in (8, 64))
     assert many < 3 * few
 
 

@@ -82,13 +82,13 @@ KINDS = [interleaves, spokes, lines, undersampled_lines, stack, cones, oblique_s
 KINDS += [noisy_camera, b0_outliers, beyond_the_grid, uneven_slices]
 
 
-def sketch(case, tolerance=1e-3, isa=None):
+def draft(case, tolerance=1e-3, isa=None):
     problem = Problem.checked(**case)
-    return fourier.Sketch.of(problem, Coordinates.of(problem, tolerance), tolerance, isa or machine.instruction_set())
+    return fourier.Draft.of(problem, Coordinates.of(problem, tolerance), tolerance, isa or machine.instruction_set())
 
 
 def built(case, tolerance=1e-3, isa=None, threads=1):
-    found = sketch(case, tolerance, isa)
+    found = draft(case, tolerance, isa)
     return found and found.build(Resources(threads, 10**9))
 
 
@@ -170,18 +170,18 @@ def test_weak_coils_take_fewer_factors_and_every_voxel_stays_right():
 
 
 def test_cartesian_axes_need_no_kernel_and_fold_as_the_scan_does():
-    assert min((axis.width, axis.size) for axis in sketch(stack()).axes) == (1, 4)
-    assert min((axis.width, axis.size) for axis in sketch(undersampled_lines()).axes) == (1, 8)
+    assert min((axis.width, axis.size) for axis in draft(stack()).axes) == (1, 4)
+    assert min((axis.width, axis.size) for axis in draft(undersampled_lines()).axes) == (1, 8)
     nominal = lines()
     nominal["terms"] = np.rint(nominal["terms"] / STEP) * STEP
-    assert [(axis.width, axis.size) for axis in sketch(nominal).axes] == [(1, 16), (1, 16)]
+    assert [(axis.width, axis.size) for axis in draft(nominal).axes] == [(1, 16), (1, 16)]
 
 
 def test_four_times_the_partitions_take_little_more_than_four_times_as_long():
     def seconds(depth):
         kz = np.pi / 0.002 * np.linspace(-1, 1, depth, endpoint=False).repeat(2)[:, None]
         case = cases.scan(cases.spiral(32, 300, 8, shots=2 * depth), cases.disc(32, 0.002 * np.arange(depth)), kz=kz)
-        return sketch(case).operation_seconds
+        return draft(case).operation_seconds
 
     assert seconds(32) < 6 * seconds(8)
 
@@ -202,7 +202,7 @@ def test_the_self_check_turns_down_a_plan_that_is_too_coarse(monkeypatch, share)
     case = interleaves(b0_hz=600.0)
     assert built(case)
     monkeypatch.setattr(fourier, share, 30)
-    assert sketch(case)
+    assert draft(case)
     assert not built(case)
 
 

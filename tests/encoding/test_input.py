@@ -13,7 +13,7 @@ CPU_ENGINES = ["auto", "reference", "exact", "fast"]
 GOOD = cases.random_problem(2, 30, 20, 3)
 
 
-def spoilt(name, value):
+def invalid(name, value):
     array = GOOD[name].copy()
     array.flat[3] = value
     return {name: array}
@@ -33,7 +33,7 @@ def spoilt(name, value):
         ({"b0_hz": GOOD["b0_hz"][1:]}, "b0_hz has the shape"),
         ({"sensitivities": GOOD["sensitivities"].T}, "sensitivities has the shape"),
         ({"sensitivities": np.empty((20, 0))}, "sensitivities is empty"),
-        *[(spoilt(name, value), f"{name} holds values that are not") for name in GOOD for value in (np.nan, np.inf)],
+        *[(invalid(name, value), f"{name} holds values that are not") for name in GOOD for value in (np.nan, np.inf)],
         *[({"tolerance": value}, "The tolerance is") for value in (1e-7, 0, -1e-3, 1, np.nan, "tight", None)],
         ({"threads": 0}, "threads is 0"),
         ({"memory_gb": 0}, "memory_gb is 0"),
@@ -44,7 +44,7 @@ def test_bad_input_is_refused_with_its_cause(engine, change, message):
         encoding_operator(**GOOD | change, engine=engine)
 
 
-@pytest.mark.parametrize("change", [spoilt("times", 1e9), spoilt("positions", 1e200), spoilt("terms", 1e300)])
+@pytest.mark.parametrize("change", [invalid("times", 1e9), invalid("positions", 1e200), invalid("terms", 1e300)])
 @pytest.mark.parametrize("engine", ["auto", "exact", "fast"])
 def test_a_phase_beyond_the_kernels_range_is_refused(change, engine):
     with pytest.raises(InputError, match="The phase reaches"):

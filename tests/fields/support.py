@@ -4,7 +4,7 @@ import numpy as np
 
 from gadgets.mrd.header import parse_header
 from gadgets.stages.gather import gather
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.terms import term_source

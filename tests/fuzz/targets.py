@@ -14,7 +14,7 @@ from zipfile import ZipFile
 import numpy as np
 
 from gadgets.calibration import Exam, load_calibration
-from gadgets.calibration.foreign import load_foreign_maps
+from gadgets.calibration.external import load_external_maps
 from gadgets.camera.names import SUFFIXES
 from gadgets.camera.skope import open_camera
 from gadgets.camera.summary import camera_facts
@@ -26,7 +26,7 @@ from gadgets.mrd.xml import as_utf8
 from gadgets.settings import Settings
 from gadgets.settings.config import changed_properties, is_inner_config, shipped_configs, with_properties
 from gadgets.settings.declaration import as_text, declarations
-from gadgets.stages.model.frame import expected_images
+from gadgets.stages.model.index import expected_images
 from gadgets.stages.route import declares_prescan
 from nfsense_core.errors import InputError
 from tests.camera.skope import edit, write_skope
@@ -127,7 +127,7 @@ def maps(raw, folder):
         with ZipFile(folder / "maps.npz", "w") as archive:
             for name, content in zip(("sensitivities", "b0_hz", "mask"), raw.split(_NEXT_FILE), strict=False):
                 archive.writestr(f"{name}.npy", content)
-    load_foreign_maps(folder / "maps.npz", 2**26)
+    load_external_maps(folder / "maps.npz", 2**26)
 
 
 def maps_samples(folder):

@@ -14,10 +14,10 @@ import psutil
 import pytest
 
 from gadgets.hosts.health import is_healthy
-from gadgets.hosts.online import replies, session, turns
+from gadgets.hosts.online import limiter, replies, session
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.model import solvers
-from gadgets.stages.solve.thread_limiter import Turns
+from gadgets.stages.solve.thread_limiter import ThreadLimiter
 from nfsense_core.resources import Resources
 from tests.online.support import (
     Peer,
@@ -99,7 +99,7 @@ def test_a_long_solve_gives_way_and_ends_when_its_client_leaves(server, exam, mo
 
     started, solve = threading.Event(), solvers.solve
     monkeypatch.setattr(solvers, "solve", endless)
-    monkeypatch.setattr(turns, "_LONG_TURN_S", 0.01)
+    monkeypatch.setattr(limiter, "_LONG_TURN_S", 0.01)
     monkeypatch.setattr(replies, "_PROBE_S", 0.05)
     with Peer(server.port).send(opened(scan_of(exam), parameters='{"iterations": 999}') + CLOSE):
         wait_until(started.is_set)
@@ -127,8 +127,8 @@ def test_a_client_that_stalls_is_told(tmp_path, exam):
 def test_a_client_that_never_reads_is_dropped(tmp_path, exam, monkeypatch, caplog):
     monkeypatch.setattr(replies, "_UNSENT_BYTES", 1)
     monkeypatch.setattr(session, "run_chain", lambda *_: (offline(exam)[0] for _ in iter(int, 1)))
-    with serving(tmp_path, client_timeout_s=1) as server, Peer(server.port, reads=False) as deaf:
-        deaf.send(opened(scan_of(exam)) + CLOSE)
+    with serving(tmp_path, client_timeout_s=1) as server, Peer(server.port, reads=False) as noise_only:
+        noise_only.send(opened(scan_of(exam)) + CLOSE)
         wait_until(lambda: "has read nothing" in caplog.text)
         monkeypatch.undo()
         calibrate(server.port, exam)
@@ -171,7 +171,7 @@ def test_receiving_runs_ahead_of_the_solver_up_to_the_budget_and_drops_nothing(t
         calibrate(server.port, exam)
         peer = Peer(server.port)
         sender = threading.Thread(target=peer.finish, args=(raw,))
-        with server.node.turns.taken(1):  # holds up the solver
+        with server.node.limiter.taken(1):  # holds up the solver
             sender.start()
             wait_until(lambda: server.node.room.free_bytes < 300_000)
             assert (peer.images, server.node.room.free_bytes >= 0) == ([], True)
@@ -181,7 +181,7 @@ def test_receiving_runs_ahead_of_the_solver_up_to_the_budget_and_drops_nothing(t
 
 
 def test_turns_never_exceed_the_threads():
-    shared, busy, seen = Turns(Resources(4, 10**9)), [], []
+    shared, busy, seen = ThreadLimiter(Resources(4, 10**9)), [], []
 
     @contextmanager
     def counted(threads):

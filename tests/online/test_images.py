@@ -10,7 +10,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.image_warnings import warnings_of
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.chain import run_chain
-from gadgets.stages.model.context import Site
+from gadgets.stages.model.context import Context
 from nfsense_core.errors import InputError
 from tests.online.support import (
     QUICK,
@@ -87,7 +87,7 @@ def test_images_that_wait_for_their_scale_survive_a_later_error(scale):
         raise InputError("cut")
 
     settings = settings_of(output_type="int16", output_scale=scale, **QUICK)
-    results = run_chain(parse_header(scan_of(exam).header), messages(), settings, Site(maps=calibration_of(exam)))
+    results = run_chain(parse_header(scan_of(exam).header), messages(), settings, Context(maps=calibration_of(exam)))
     assert [next(results).data.dtype for _ in range(2)] == [np.int16] * 2
     with pytest.raises(InputError, match="cut"):
         next(results)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
 from gadgets.output import open_output
-from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.index import Failure, ImageIndex
 from tests.support import exam_of, with_header
 
 SHAPE = (1, 6, 5)  # slice, phase, read
@@ -47,7 +47,7 @@ def failure_of(image):
     for name in ("position", "read_dir", "phase_dir", "slice_dir"):
         setattr(head, name, getattr(image, name))
     head.idx.slice, head.idx.repetition, head.idx.contrast = image.slice, image.repetition, image.contrast
-    return Failure(Frame(head, header_of().encodings[0]), "a reason")
+    return Failure(ImageIndex(head, header_of().encodings[0]), "a reason")
 
 
 def write(path, results, header=None, **options):

@@ -39,9 +39,9 @@ def test_raw_data_and_others_files_are_never_an_output(nfsense, folder, command,
     SCAN.write("scan.h5")
     PRECIOUS[name](folder / name)
     before = contents_of(folder)
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        result = nfsense(command, "scan.h5", "-o", name, *["--port", deaf.getsockname()[1]] * (command == "send"))
+    with socket.socket() as noise_only:
+        noise_only.bind(("127.0.0.1", 0))
+        result = nfsense(command, "scan.h5", "-o", name, *["--port", noise_only.getsockname()[1]] * (command == "send"))
     assert (result.status, f"Error: {name} " in result.err, "would be lost" in result.err) == (1, True, True)
     assert contents_of(folder) == before
 

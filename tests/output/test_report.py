@@ -20,7 +20,7 @@ from gadgets.output.report.messages import Messages
 from gadgets.output.report.record import Sample
 from gadgets.output.report.views import Cut
 from gadgets.stages.chain import run_chain
-from gadgets.stages.model.context import Observer, Site
+from gadgets.stages.model.context import Context, Observer
 from nfsense_core.grid import Grid
 from tests.output.cases import contents_of
 from tests.support import (
@@ -66,8 +66,8 @@ class Page(HTMLParser):
 def solved_of(exam):
     watcher, found = Observer(), []
     watcher.solved = found.append
-    site, scan = Site(maps=calibration_of(exam), observer=watcher), exam.scan()
-    list(run_chain(parse_header(scan.header), scan.messages, settings_of(), site))
+    context, scan = Context(maps=calibration_of(exam), observer=watcher), exam.scan()
+    list(run_chain(parse_header(scan.header), scan.messages, settings_of(), context))
     return found[0]
 
 
@@ -157,7 +157,7 @@ def test_a_bad_report_path_is_refused_before_the_work(nfsense, folder, command, 
 
 def test_a_long_series_with_many_coils_and_warnings_stays_small(folder):
     solved = solved_of(exam_of())
-    task, head = solved.task, solved.frame.head
+    task, head = solved.task, solved.index.head
     task = replace(task, maps=replace(task.maps, sensitivities=np.tile(task.maps.sensitivities, (20, 1, 1, 1))))
     with open_report(Path("report.html"), Observer(), settings_of(), [], Path("out.h5")) as record:
         for head.idx.repetition in range(20):

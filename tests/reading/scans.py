@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.external import ExternalMaps
 from gadgets.mrd.messages import Flag
 from gadgets.simulation import Stream
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from tests.support import changed, exam_of, is_readout, results_of
 
 N, FOV = 24, 0.216
@@ -74,7 +74,7 @@ def stream(exam, acquisitions, trajectory="cartesian", limits=None, encoding="",
 
 def true_maps(exam, b0=1):
     parts = [exam.true_maps(grid) for grid in exam.grids]
-    return ForeignMaps(
+    return ExternalMaps(
         np.concatenate([part.sensitivities for part in parts], axis=1),
         b0 * np.concatenate([part.b0_hz for part in parts]),
         np.concatenate([part.mask for part in parts]),

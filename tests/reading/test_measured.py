@@ -45,8 +45,8 @@ def test_pulseq_lines_are_timed_by_their_sequence(recon):
 @pytest.mark.parametrize("words", ["--seq segments.seq", "--set dwell_us=4.2"])
 def test_pulseq_pieces_make_one_image(words, recon):
     image = recon("pulseq-epi-as-converted", f"segments_as_sets.h5 --maps segments_maps.npz {words}")
-    mended = recon("pulseq-epi-as-converted", "segments_mended.h5 --maps segments_maps.npz")
-    assert correlation(image.data, mended.data) > 0.999
+    corrected = recon("pulseq-epi-as-converted", "segments_mended.h5 --maps segments_maps.npz")
+    assert correlation(image.data, corrected.data) > 0.999
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from nfsense_core import InputError
 from tests.reading.scans import true_maps
 from tests.support import OBLIQUE, calibration_of, changed, exam_of, images_of, read_images, results_of, with_readouts

@@ -48,7 +48,9 @@ def test_gain_and_slope_are_those_of_cgs_polynomial(least_squares, iterations):
     # A component of eigenvalue 0, too faint to steer CG, comes out multiplied by the polynomial at 0.
     normal, rhs = np.pad(normal, (0, 1)), np.append(rhs, 1e-12)
     now, then = (cg(normal, rhs, rtol=0, maxiter=count)[0] for count in (iterations, iterations + 1))
-    gain, next_gain = now[-1].real / rhs[-1].real, then[-1].real / rhs[-1].real
+    inverse_damping, next_gain = now[-1].real / rhs[-1].real, then[-1].real / rhs[-1].real
     step, _ = conjugate_gradient(normal.dot, rhs, iterations)
-    assert step.gain == pytest.approx(gain)
-    assert step.slope == pytest.approx(gain * np.linalg.norm(then - now) / (next_gain - gain))
+    assert step.inverse_damping == pytest.approx(inverse_damping)
+    assert step.update_rate == pytest.approx(
+        inverse_damping * np.linalg.norm(then - now) / (next_gain - inverse_damping)
+    )

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from nfsense_core import Grid
-from nfsense_core.solve.kspace_filter import apply_filter, hull_filter, removed_share
+from nfsense_core.solve.kspace_filter import apply_filter, hull_filter, removed_fraction
 
 AXES = Rotation.from_euler("xyz", [20, -35, 50], degrees=True).as_matrix()
 
@@ -54,5 +54,5 @@ def test_the_removed_share_is_that_of_the_waves_beyond_the_hull():
     grid = Grid((1, 16, 16), (0.002,) * 3, axes=AXES)
     passed = hull_filter(terms_at([(0, -3, -3), (0, -3, 3), (0, 3, -3), (0, 3, 3)], grid), grid)
     phase = np.broadcast_to(2j * np.pi * np.arange(16) / 16, grid.shape)
-    assert removed_share(3 * np.exp(2 * phase) + 4 * np.exp(6 * phase), passed) == pytest.approx(16 / 25)
-    assert removed_share(np.zeros(grid.shape), passed) == 0
+    assert removed_fraction(3 * np.exp(2 * phase) + 4 * np.exp(6 * phase), passed) == pytest.approx(16 / 25)
+    assert removed_fraction(np.zeros(grid.shape), passed) == 0

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.stopping import first_task
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from nfsense_core import InputError
 from nfsense_core.resources import Resources
 from nfsense_core.solve import system

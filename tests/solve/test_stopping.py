@@ -91,15 +91,15 @@ def test_auto_does_not_take_a_slowly_sharpening_image_for_noise():
 def test_a_rising_slope_is_model_error_only_if_the_misfit_has_stalled(misfit, reason):
     """At high R, aliasing unfolds long after a calm step."""
     rule = NoiseBalance(unknowns=100, samples=10_100)
-    assert rule.observe(Step(7, None, 0, gain=1.0, slope=1.0), misfit=1.0, norm=20.0) is None
-    assert rule.observe(Step(150, None, 0, gain=400.0, slope=2.5), misfit=misfit, norm=20.0) == reason
+    assert rule.observe(Step(7, None, 0, inverse_damping=1.0, update_rate=1.0), misfit=1.0, norm=20.0) is None
+    assert rule.observe(Step(150, None, 0, inverse_damping=400.0, update_rate=2.5), misfit=misfit, norm=20.0) == reason
 
 
 @pytest.mark.parametrize(("removed", "reason"), [(0.4, None), (0.6, "noise")])
 def test_a_step_that_the_filter_mostly_removes_is_the_last_however_small_the_misfit(removed, reason):
-    rule = NoiseBalance(unknowns=100, samples=10_100, removed_share={3.0: removed}.get)
-    assert rule.observe(Step(7, 17.0, 0, gain=1.0, slope=1.0), misfit=0.01, norm=17.0) is None
-    assert rule.observe(Step(8, 20.0, 0, gain=1.2, slope=1.0), misfit=0.01, norm=20.0) == reason
+    rule = NoiseBalance(unknowns=100, samples=10_100, removed_fraction={3.0: removed}.get)
+    assert rule.observe(Step(7, 17.0, 0, inverse_damping=1.0, update_rate=1.0), misfit=0.01, norm=17.0) is None
+    assert rule.observe(Step(8, 20.0, 0, inverse_damping=1.2, update_rate=1.0), misfit=0.01, norm=20.0) == reason
 
 
 def test_auto_spares_a_clean_thin_slab_the_steps_that_only_the_filter_would_see():

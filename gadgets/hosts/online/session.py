@@ -23,10 +23,10 @@ from gadgets.settings import Settings
 from gadgets.settings.config import is_inner_config
 from gadgets.stages.chain import run_chain
 from gadgets.stages.model.context import Observer
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseAloneError
-from gadgets.stages.solve.thread_limiter import Turns
+from gadgets.stages.solve.thread_limiter import ThreadLimiter
 from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
 
@@ -155,9 +155,9 @@ class Session:
         self, header: Header, messages: Iterable[Message], settings: Settings, store: CachedCalibrations
     ) -> None:
         replies, start = self._replies, time.perf_counter()
-        site = replace(self._node.site, store=store, observer=_Watcher(replies, self._node.turns))
+        context = replace(self._node.context, store=store, observer=_Watcher(replies, self._node.limiter))
         images, failures = 0, []
-        with closing(run_chain(header, messages, settings, site)) as results:
+        with closing(run_chain(header, messages, settings, context)) as results:
             for result in results:
                 store.withdraw()
                 replies.require_peer()
@@ -175,13 +175,13 @@ class Session:
 
 
 class _Watcher(Observer):
-    def __init__(self, replies: Replies, turns: Turns) -> None:
-        self._replies, self._turns = replies, turns
+    def __init__(self, replies: Replies, limiter: ThreadLimiter) -> None:
+        self._replies, self._limiter = replies, limiter
 
     def computing(self, threads: int) -> AbstractContextManager[object]:
-        return self._turns.taken(threads)
+        return self._limiter.taken(threads)
 
     def iterated(self, task: Task, iteration: int) -> None:
         self._replies.probe_peer()
         self._replies.require_peer()
-        self._turns.give_way()
+        self._limiter.give_way()

@@ -18,7 +18,7 @@ from gadgets.output.nifti.stacks import Stack, make_stacks
 from gadgets.output.nifti.timing import Timing, timing_of
 from gadgets.output.nifti.volume import is_own_volume, shape_of, write_volume
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.index import Failure, ImageIndex
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ class _Names:
 def nifti_files(
     path: Path, ending: str, header: Header, settings: Settings | None, inputs: Sequence[Path], unused: Collection[str]
 ) -> Iterator[Callable[[ismrmrd.Image | Failure], None]]:
-    names, failed = _Names(path, ending), list[Frame]()
+    names, failed = _Names(path, ending), list[ImageIndex]()
     with Replacement(inputs) as trial:
         folder = _reserve(trial, names, "")[0].parent
         for suffix in expected_suffixes(settings):
@@ -61,7 +61,7 @@ def nifti_files(
 
     def add(result: ismrmrd.Image | Failure) -> None:
         if isinstance(result, Failure):
-            failed.append(result.frame)
+            failed.append(result.index)
         else:
             with writing(path):
                 spool.add(result)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from gadgets.output.nifti.spool import Counters
 from gadgets.output.nifti.stacks import Stack
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Frame
+from gadgets.stages.model.index import ImageIndex
 
 _BIDS_STEM = re.compile(r"(sub-[a-zA-Z\d+]+(?:_[a-z]+-[a-zA-Z\d+]+)*)(_[a-zA-Z\d]+)")
 _LAST_ENTITIES = ("echo", "flip", "inv", "mt", "part", "chunk")  # in the order that BIDS demands
@@ -47,10 +47,10 @@ def expected_suffixes(settings: Settings | None) -> list[str]:
     return ["_part-phase", *maps] if settings and settings.output_phase else maps
 
 
-def suffixes(stacks: Sequence[Stack], failed: Sequence[Frame]) -> list[str]:
+def suffixes(stacks: Sequence[Stack], failed: Sequence[ImageIndex]) -> list[str]:
     """One for each stack, all different. A label appears only where it varies, so a plain scan's is empty."""
     counters = [stack.kind.counters for stack in stacks if not stack.kind.is_map]
-    counters += [Counters(frame.head.idx.contrast, frame.head.idx.phase, frame.head.idx.set) for frame in failed]
+    counters += [Counters(index.head.idx.contrast, index.head.idx.phase, index.head.idx.set) for index in failed]
     varying = [name for name in Counters._fields if len({getattr(each, name) for each in counters}) > 1]
     series = Counter(content for content, _ in {(stack.kind.content, stack.kind.series) for stack in stacks})
     labels = [(_labels(stack, varying, series[stack.kind.content] > 1), _content(stack)) for stack in stacks]

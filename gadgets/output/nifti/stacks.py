@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gadgets.output.nifti.spool import Counters, Entry, Kind
-from gadgets.stages.model.frame import Frame
+from gadgets.stages.model.index import ImageIndex
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid, as_vector
 
@@ -47,7 +47,7 @@ class Stack:
         return affine
 
 
-def make_stacks(entries: list[Entry], failed: Sequence[Frame]) -> list[Stack]:
+def make_stacks(entries: list[Entry], failed: Sequence[ImageIndex]) -> list[Stack]:
     """Regular stacks, in order of series, counters, time and position."""
     by_kind: dict[Kind, list[Entry]] = defaultdict(list)
     for entry in entries:
@@ -61,15 +61,15 @@ def make_stacks(entries: list[Entry], failed: Sequence[Frame]) -> list[Stack]:
     return [stack for stack in stacks if any(stack.images)]
 
 
-def _stand_ins(made: list[Entry], failed: Sequence[Frame]) -> Iterator[Entry]:
+def _stand_ins(made: list[Entry], failed: Sequence[ImageIndex]) -> Iterator[Entry]:
     """An entry without voxels for each failure that would have been of this kind, so that its place stays open."""
     kind, model = made[0].kind, made[0].grid
     taken = {(entry.slice, entry.repetition) for entry in made}
-    for frame in failed:
-        head, idx = frame.head, frame.head.idx
+    for index in failed:
+        head, idx = index.head, index.head.idx
         key = (idx.slice, 0 if kind.is_map else idx.repetition)
         counters_fit = kind.is_map or kind.counters == Counters(idx.contrast, idx.phase, idx.set)
-        if key in taken or not counters_fit or frame.encoding.recon.matrix[::-1] != model.shape:
+        if key in taken or not counters_fit or index.encoding.recon.matrix[::-1] != model.shape:
             continue
         axes = (as_vector(head.slice_dir), as_vector(head.phase_dir), as_vector(head.read_dir))
         try:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gadgets.mrd.header import Encoding, Header
 from gadgets.output.nifti.stacks import Stack
-from gadgets.stages.model.frame import declared_count
+from gadgets.stages.model.index import declared_count
 
 _SIEMENS_TICK_S = 2.5e-3
 _TICKS_A_DAY = 34_560_000  # Siemens' clock starts again at midnight

@@ -39,7 +39,7 @@ class EncodingView:
         some.flat[_thinned(np.flatnonzero(task.maps.mask), _MOST_VOXELS)] = True
         to_cycles = -np.array(grid.axes).T * grid.fov_m / (2 * np.pi)  # a sample at k sees the spectrum at −k
         return cls(
-            label=str(task.frame),
+            label=str(task.index),
             shots=len(task.encoded.shots),
             samples=len(terms),
             term_noise_rad=task.encoded.term_noise_rad,

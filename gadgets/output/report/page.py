@@ -101,7 +101,7 @@ def _scanner(header: Header, settings: Settings) -> dict[str, str]:
 def _failures(record: Record) -> Element:
     frames = defaultdict(list)
     for failure in record.failures:
-        frames[failure.reason].append(failure.frame)
+        frames[failure.reason].append(failure.index)
     rows = []
     for reason, failed in list(frames.items())[:_MOST_REASONS]:
         more = f"; and {len(failed) - _MOST_FRAMES:,} more" if len(failed) > _MOST_FRAMES else ""

@@ -17,7 +17,7 @@ from gadgets.output.report.messages import Messages
 from gadgets.output.report.views import Coils, View, cuts_through
 from gadgets.settings import Settings
 from gadgets.stages.model.context import Observer
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Solved, Task
 from nfsense_core.grid import Grid
 
@@ -99,13 +99,13 @@ class Record(Observer):
         self._progress.solved(solved)
         if not self.iterations:
             self.grid, self.views = solved.task.encoded.grid, Sample(_MOST_VIEWS)  # the maps as the solver had them
-        result, key = solved.reconstruction, solved.frame.series_key
+        result, key = solved.reconstruction, solved.index.series_key
         signal = float(np.abs(result.image).mean(dtype=float))
         if key not in self._first_signals:
             self._first_signals[key] = signal
             self._look_at(solved)
         if first := self._first_signals[key]:
-            course = self.courses[solved.frame.head.idx.repetition]
+            course = self.courses[solved.index.head.idx.repetition]
             course.images += 1
             course.signal += signal / first
             course.residual += result.residual
@@ -123,7 +123,9 @@ class Record(Observer):
                 self.views.offer(functools.partial(View.of, cut.orientation, (number,), cut, stack))
         names = calibration.coil_labels if len(calibration.coil_labels) == calibration.coils else ()
         names = names or tuple(f"channel {index}" for index in range(calibration.coils))
-        labels = [name[:40] + ("" if live else " (dead)") for name, live in zip(names, calibration.live, strict=True)]
+        labels = [
+            name[:40] + ("" if active else " (dead)") for name, active in zip(names, calibration.active, strict=True)
+        ]
         largest = max(calibration.stacks, key=lambda stack: stack.mask.sum(axis=(1, 2)).max())
         self.coils = Coils.of(largest.grid, largest, labels, whitened=False)
         self.calibration_facts = _facts(calibration)
@@ -133,10 +135,10 @@ class Record(Observer):
 
     def _look_at(self, solved: Solved) -> None:
         """The first repetition of a slice or volume."""
-        task, result, frame = solved.task, solved.reconstruction, solved.frame
-        space, _, *counters = frame.series_key
+        task, result, index = solved.task, solved.reconstruction, solved.index
+        space, _, *counters = index.series_key
         for cut in cuts_through(task.encoded.grid, task.maps.mask, across=True):
-            label = str(frame) if not frame.is_volume else f"{frame}, {cut.orientation}"
+            label = str(index) if not index.is_volume else f"{index}, {cut.orientation}"
             self.views.offer(functools.partial(View.of, label, (space, *counters), cut, task.maps, result.image))
         self.curves.offer(lambda: Curve(result.residuals, result.iterations))
         if (voxels := int(task.maps.mask.sum())) > _MUCH_LARGER * self._detailed_voxels:
@@ -154,7 +156,7 @@ class Record(Observer):
 def _facts(calibration: Calibration) -> dict[str, str]:
     _, rows, columns = calibration.stacks[0].grid.shape
     planes = sum(stack.grid.shape[0] for stack in calibration.stacks)
-    dead = int((~calibration.live).sum())
+    dead = int((~calibration.active).sum())
     return {
         "Prescan": f"{columns} × {rows} × {planes}, {'3D' if calibration.volumetric else '2D'}",
         "Coils": f"{calibration.coils}" + (f", {dead} dead" if dead else ""),

@@ -10,7 +10,7 @@ from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.stages.gather.groups import Group, Grouper
 from gadgets.stages.gather.recordings import Camera, Recordings, field_entry
-from gadgets.stages.model.frame import Failure, Frame, each_image
+from gadgets.stages.model.index import Failure, ImageIndex, each_image
 from gadgets.stages.reading import Reader, Reading, Readout
 from nfsense_core.errors import InputError
 from nfsense_core.resources import GIGABYTE
@@ -18,7 +18,7 @@ from nfsense_core.resources import GIGABYTE
 
 @dataclass(frozen=True, eq=False)
 class Gathered:
-    frame: Frame
+    index: ImageIndex
     reading: Reading
     counters: frozenset[int]  # the scan counters of its acquisitions
     nbytes: int
@@ -84,15 +84,15 @@ class _Waiting:
 
     def _formed(self, group: Group, at_close: bool) -> Gathered:
         group.check()
-        reading = self._reader.read(group.frame, list(group.acquisitions.values()), group.navigators, group.references)
+        reading = self._reader.read(group.index, list(group.acquisitions.values()), group.navigators, group.references)
         for readout in reading.readouts:
             self.recordings.claim(readout.counter)
-        return Gathered(group.frame, reading, group.counters, group.nbytes, self._shortfall(group, at_close))
+        return Gathered(group.index, reading, group.counters, group.nbytes, self._shortfall(group, at_close))
 
     def _shortfall(self, group: Group, at_close: bool) -> tuple[str, ...]:
         """Lines that end in a last-in-slice flag may be fewer than the limits promise, as under partial Fourier."""
         promised = group.promised if at_close or not group.has_lines else 0
-        space, count = group.frame.head.encoding_space_ref, len(group.acquisitions)
+        space, count = group.index.head.encoding_space_ref, len(group.acquisitions)
         due = self._fullest[space] = max(self._fullest[space], count, promised)
         return (f"It is made from part of its data: {count} of {due} acquisitions.",) if count < due else ()
 

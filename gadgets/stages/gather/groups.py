@@ -10,11 +10,11 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, is_reference
 from gadgets.settings import Settings
 from gadgets.stages.gather.tally import Tally
-from gadgets.stages.model.frame import (
+from gadgets.stages.model.index import (
     IMAGE_COUNTERS,
     SHOT_COUNTERS,
-    Frame,
     ImageError,
+    ImageIndex,
     declared_count,
     is_short,
     limits_are_believable,
@@ -33,17 +33,17 @@ Key = tuple[int, ...]
 class Group:
     """The acquisitions of one image, by their shot counters and segment, in order of arrival."""
 
-    def __init__(self, frame: Frame, has_lines: bool) -> None:
-        self.frame, self.has_lines = frame, has_lines
+    def __init__(self, index: ImageIndex, has_lines: bool) -> None:
+        self.index, self.has_lines = index, has_lines
         self.acquisitions: dict[Key, Acquisition] = {}
         self.navigators: dict[Acquisition, list[Acquisition]] = {}  # by the line that follows them
         self.references: list[Acquisition] = []
         self.nbytes = 0
-        self._is_believable = limits_are_believable(frame.encoding, frame.head)
+        self._is_believable = limits_are_believable(index.encoding, index.head)
         self._within_limits = True
         self._flags_inner_loops = False  # the flag came after one shot or partition of several, so it says nothing
-        self._expected = declared_count(frame.encoding, SHOT_COUNTERS)
-        segments = declared_count(frame.encoding, ("segment",))
+        self._expected = declared_count(index.encoding, SHOT_COUNTERS)
+        segments = declared_count(index.encoding, ("segment",))
         # Siemens' EPI uses two segments to tell odd lines from even ones.
         self._segments_count = not (self.has_lines and segments == 2 and self._expected > 2)
         self._expected *= segments if self._segments_count else 1
@@ -54,15 +54,15 @@ class Group:
 
     @property
     def fills_limits(self) -> bool:
-        limits = self.frame.encoding.limits
+        limits = self.index.encoding.limits
         counts_shots = any(name in limits for name in SHOT_COUNTERS[:2])
-        counts_shots &= self._is_believable or not is_short(self.frame.encoding, self.frame.head)
+        counts_shots &= self._is_believable or not is_short(self.index.encoding, self.index.head)
         return counts_shots and self._within_limits and len(self.acquisitions) >= self._expected
 
     @property
     def promised(self) -> int:
         """How many acquisitions the limits and the acceleration promise at least."""
-        encoding = self.frame.encoding
+        encoding = self.index.encoding
         spare = 1 if self._counts_partitions else declared_count(encoding, ("kspace_encode_step_2",))
         shots = declared_count(encoding, SHOT_COUNTERS) // spare // math.prod(encoding.acceleration)
         planned = [self._planned_fraction(place) for place in range(2)]
@@ -73,31 +73,31 @@ class Group:
 
     def _planned_fraction(self, place: int) -> float:
         """Of the lines or partitions that the limits span. A regular run up to their end has lost nothing."""
-        limit, numbers = self.frame.encoding.limits.get(SHOT_COUNTERS[place]), {key[place] for key in self.acquisitions}
+        limit, numbers = self.index.encoding.limits.get(SHOT_COUNTERS[place]), {key[place] for key in self.acquisitions}
         if limit is None or len(numbers) < 4:
             return 1.0
         steps = np.diff(sorted(numbers))
         skipped = min(numbers) - limit.minimum
         # Partial Fourier starts late, and some writers count on from their calibration lines.
-        may_start_late = skipped < steps[0] or skipped > len(numbers) or is_short(self.frame.encoding, self.frame.head)
+        may_start_late = skipped < steps[0] or skipped > len(numbers) or is_short(self.index.encoding, self.index.head)
         is_whole = not np.ptp(steps) and may_start_late and limit.maximum - max(numbers) < steps[0]
         return min(1.0, len(numbers) / max(limit.count, 1)) if is_whole else 1.0
 
     @property
     def _counts_partitions(self) -> bool:
         """Some 2D files declare two partitions, and have one."""
-        return self.frame.is_volume or not (self.has_lines or self.frame.encoding.encoded.matrix[2] == 2)
+        return self.index.is_volume or not (self.has_lines or self.index.encoding.encoded.matrix[2] == 2)
 
     def add(self, key: Key, acquisition: Acquisition) -> None:
         self.acquisitions[key] = acquisition
         self.nbytes += acquisition.nbytes
         for name, value in zip(_INNER_COUNTERS, key, strict=True):
-            limit = self.frame.encoding.limits.get(name)
+            limit = self.index.encoding.limits.get(name)
             if not (limit.minimum <= value <= limit.maximum if limit else value == 0):
                 self._within_limits = False
 
     def is_complete(self, last: Acquisition) -> bool:
-        if self.fills_limits and "segment" in self.frame.encoding.limits and self._is_believable:
+        if self.fills_limits and "segment" in self.index.encoding.limits and self._is_believable:
             return True
         return last.has(Flag.LAST_IN_SLICE) and not self._only_a_loop_ended(last)
 
@@ -124,7 +124,7 @@ class Group:
 
     def _only_a_loop_ended(self, last: Acquisition) -> bool:
         """Some sequences set the last-in-slice flag on every piece, partition or average. The limits show that."""
-        encoding = self.frame.encoding
+        encoding = self.index.encoding
         pieces = encoding.limits.get("segment")
         if pieces and not self.has_lines and last.head.idx.segment < pieces.maximum:
             return True
@@ -172,7 +172,7 @@ class Grouper:
         image, inner = _keys(acquisition.head)
         self._refuse_repeat(acquisition, image, inner)
         if image not in self._open:
-            self._open[image] = Group(frame := self._frame(acquisition), self._reader.announces_lines(frame))
+            self._open[image] = Group(index := self._index(acquisition), self._reader.announces_lines(index))
         if navigators := self._navigators.pop(acquisition.head.idx.slice, None):
             self._open[image].navigators[acquisition] = list(navigators)
         self._open[image].add(inner, acquisition)
@@ -192,14 +192,14 @@ class Grouper:
         due = [group for acquisition in self._reader.close() for group in self._sort(acquisition)]
         return due + [self._finish(image, at_close=True) for image in list(self._open)]
 
-    def _frame(self, acquisition: Acquisition) -> Frame:
-        return self._reader.frame(acquisition.head)
+    def _index(self, acquisition: Acquisition) -> ImageIndex:
+        return self._reader.index(acquisition.head)
 
     def _finish(self, image: Key, *, at_close: bool = False) -> Group:
         group = self._open.pop(image)
         group.references = list(self._references.pop(image[:2], {}).values())
         # The limits of an EPI often span lines that an undeclared acceleration skips, so there the flag is trusted.
-        self.tally.add(group.frame, len(group.acquisitions), group.promised if at_close or not group.has_lines else 0)
+        self.tally.add(group.index, len(group.acquisitions), group.promised if at_close or not group.has_lines else 0)
         keys = frozenset(group.acquisitions)
         self._finished[image] = self._key_sets.setdefault(keys, keys)
         self.nbytes -= group.nbytes
@@ -210,7 +210,7 @@ class Grouper:
         if inner not in known and image not in self._finished:
             return
         counters = ", ".join(f"{name} {value}" for name, value in zip(_INNER_COUNTERS, inner, strict=True))
-        which = f"{self._frame(acquisition)} with {counters}"
+        which = f"{self._index(acquisition)} with {counters}"
         if inner in known:
             raise InputError(
                 f"A readout repeats: {which}. Set duplicates=average or duplicates=repetitions. If the converter ran "
@@ -230,7 +230,7 @@ class Grouper:
             return acquisition
         name = "average" if self._settings.duplicates == "average" else "repetition"
         head = ismrmrd.AcquisitionHeader.from_buffer_copy(acquisition.head)
-        number = getattr(head.idx, name) + earlier * declared_count(self._frame(acquisition).encoding, (name,))
+        number = getattr(head.idx, name) + earlier * declared_count(self._index(acquisition).encoding, (name,))
         if number > _LARGEST_COUNTER:
             raise InputError(f"The readouts repeat more often than the {name} counter can count. Split the scan.")
         setattr(head.idx, name, number)

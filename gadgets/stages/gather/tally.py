@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from gadgets.stages.model.frame import IMAGE_COUNTERS, Frame, declared_count
+from gadgets.stages.model.index import IMAGE_COUNTERS, ImageIndex, declared_count
 
 log = logging.getLogger(__name__)
 
@@ -14,19 +14,19 @@ class Tally:
     def __init__(self) -> None:
         # By encoding, and then by the number of acquisitions in an image.
         self._images: dict[int, Counter[int]] = defaultdict(Counter)
-        self._examples: dict[tuple[int, int], Frame] = {}
+        self._examples: dict[tuple[int, int], ImageIndex] = {}
         self._due: Counter[int] = Counter()
         self._slices: dict[tuple[float, ...], int] | None = {}  # by where they lie; None once two have coincided
 
-    def add(self, frame: Frame, acquisitions: int, promised: int) -> None:
-        space = frame.head.encoding_space_ref
-        self._note_position(frame)
+    def add(self, index: ImageIndex, acquisitions: int, promised: int) -> None:
+        space = index.head.encoding_space_ref
+        self._note_position(index)
         self._images[space][acquisitions] += 1
-        self._examples.setdefault((space, acquisitions), frame)
+        self._examples.setdefault((space, acquisitions), index)
         self._due[space] = max(self._due[space], acquisitions, promised)
 
-    def _note_position(self, frame: Frame) -> None:
-        head = frame.head
+    def _note_position(self, index: ImageIndex) -> None:
+        head = index.head
         if self._slices is None or head.idx.repetition:
             return
         place = (head.encoding_space_ref, *np.round([*head.position, *head.slice_dir], 2).tolist())

@@ -12,7 +12,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.images.integers import MIDDLE, as_integers, with_scale
 from gadgets.stages.model.context import Observer
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Solved
 from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
@@ -49,7 +49,7 @@ def make_images(
             continue
         _log(solved, is_first=not counts)
         observer.solved(solved)
-        space, index = solved.frame.head.encoding_space_ref, solved.frame.head.idx.slice
+        space, index = solved.index.head.encoding_space_ref, solved.index.head.idx.slice
         with_maps = settings.output_maps and (space, index) not in mapped
         mapped.add((space, index))
         for series, voxels in _contents(solved, phase_sign, settings, with_maps):
@@ -72,7 +72,7 @@ def _log(solved: Solved, is_first: bool) -> None:
         log.info("Solving with the engine %s.", result.engine)
     log.info(
         "%s: %d iterations (stop: %s), residual %.3f, %.2f s.",
-        *(solved.frame, result.iterations, result.stop_reason, result.residual, solved.seconds),
+        *(solved.index, result.iterations, result.stop_reason, result.residual, solved.seconds),
     )
 
 
@@ -104,7 +104,7 @@ def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, ki
     data, clipped = as_integers(voxels, scale, zero, kind)
     if clipped:
         remedy = " Set a lower output_scale." if series == Series.MAIN else ""
-        log.warning("%s: %.2g %% of the voxels do not fit 12 bits.%s", solved.frame, 100 * clipped, remedy)
+        log.warning("%s: %.2g %% of the voxels do not fit 12 bits.%s", solved.index, 100 * clipped, remedy)
     # One window for a whole series, or an empty slice would show as bright noise.
     width = {Series.PHASE: 7, Series.B0: 400, Series.MASK: 2}.get(series, MIDDLE)  # in whole rescaled units
     window = {"WindowCenter": str(0 if zero else width // 2), "WindowWidth": str(width)}
@@ -119,7 +119,7 @@ def _head(solved: Solved, series: Series, data: np.ndarray, number: int) -> ismr
     is_complex = np.iscomplexobj(data)
     real_types = {Series.PHASE: ismrmrd.IMTYPE_PHASE, Series.B0: ismrmrd.IMTYPE_REAL}
     return ismrmrd.ImageHeader.from_acquisition(
-        solved.frame.head,
+        solved.index.head,
         version=1,
         average=0,
         field_of_view=tuple(length * 1e3 for length in reversed(solved.task.maps.grid.fov_m)),
@@ -141,7 +141,7 @@ def _planes(head: ismrmrd.ImageHeader, data: np.ndarray) -> Iterator[tuple[ismrm
 
 
 def _meta(solved: Solved, series: Series) -> Meta:
-    head, result = solved.frame.head, solved.reconstruction
+    head, result = solved.index.head, solved.reconstruction
     description = "nfsense" if series == Series.MAIN else f"nfsense_{series.name.lower()}"
     return {
         "DataRole": "Image" if series == Series.MAIN else ["Image", "Quantitative"],

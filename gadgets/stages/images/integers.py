@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure, declared_count
+from gadgets.stages.model.index import Failure, declared_count
 from gadgets.stages.model.task import Solved
 from nfsense_core.errors import InputError
 
@@ -62,19 +62,19 @@ class _Held:
 
     def add(self, solved: Solved) -> bool:
         """Whether the scale is now settled."""
-        frame, magnitude = solved.frame, np.abs(solved.reconstruction.image)
+        index, magnitude = solved.index, np.abs(solved.reconstruction.image)
         self._images.append(solved)
         self._room_bytes -= solved.task.maps.sensitivities.nbytes
         self._room_bytes -= sum(shot.data.nbytes for shot in solved.task.encoded.shots)
         self._peak = max(self._peak, float(magnitude.max()))
         self._has_signal = self._has_signal or solved.task.has_signal()
-        self._slices.add(frame.head.idx.slice)
-        self._series[frame.series_key] += 1
-        repetitions, declared = self._series[frame.series_key], frame.encoding.limits.get("slice")
-        has_all = len(self._slices) >= declared.count if declared else frame.is_volume
+        self._slices.add(index.head.idx.slice)
+        self._series[index.series_key] += 1
+        repetitions, declared = self._series[index.series_key], index.encoding.limits.get("slice")
+        has_all = len(self._slices) >= declared.count if declared else index.is_volume
         # A header may declare no slices, or more than are acquired. Then the first repeat shows them all.
         has_all = has_all or (repetitions > 1 and (declared is None or len(self._slices) > 1))
-        is_last_chance = repetitions >= min(_MOST_REPETITIONS, declared_count(frame.encoding, ("repetition",)))
+        is_last_chance = repetitions >= min(_MOST_REPETITIONS, declared_count(index.encoding, ("repetition",)))
         if has_all and (self._has_signal or is_last_chance):
             return True
         if _is_filled(solved, magnitude) or self._room_bytes < 0:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from gadgets.calibration import Calibration
-from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.external import ExternalMaps
 from gadgets.calibration.volumes import Volume
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition
@@ -51,8 +51,8 @@ class Observer:
 
 
 @dataclass(frozen=True)
-class Site:
-    maps: Calibration | ForeignMaps | None = None  # named by the user; they go before any others
+class Context:
+    maps: Calibration | ExternalMaps | None = None  # named by the user; they go before any others
     are_maps_finished: bool = False  # they were read from a file, and not made with this run's settings
     b0_map: Volume | None = None  # named by the user; it replaces that of the maps
     store: CalibrationStore | None = None

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import expected_images
+from gadgets.stages.model.index import expected_images
 from nfsense_core.encoding import cuda
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources

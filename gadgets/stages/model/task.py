@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gadgets.stages.model.frame import Frame
+from gadgets.stages.model.index import ImageIndex
 from gadgets.stages.terms.encoded import Encoded
-from nfsense_core.diagnosis.residual import MOSTLY_NOISE, noise_share
+from nfsense_core.diagnosis.residual import MOSTLY_NOISE, noise_fraction
 from nfsense_core.maps import Maps
 from nfsense_core.sense import Reconstruction
 from nfsense_core.shots import Shots
@@ -23,15 +23,15 @@ class Task:
     warnings: tuple[str, ...] = ()  # that its images will carry, the most particular first
 
     @property
-    def frame(self) -> Frame:
-        return self.encoded.frame
+    def index(self) -> ImageIndex:
+        return self.encoded.index
 
     def shots(self) -> Shots:
         return self.encoded.sampled(self.delay_s)
 
-    def noise_share(self) -> float:
+    def noise_fraction(self) -> float:
         """Of the samples' energy."""
-        return noise_share([shot.data for shot in self.encoded.shots], self.noise_variance)
+        return noise_fraction([shot.data for shot in self.encoded.shots], self.noise_variance)
 
     def noise_left(self, data: np.ndarray | None = None) -> float:
         """The squared residual that noise alone leaves in the samples, or in those of them that are `data`.
@@ -39,19 +39,25 @@ class Task:
         Each unknown takes up one sample's noise. Without a noise scan, the data give only an upper bound.
         """
         parts = [shot.data for shot in self.encoded.shots] if data is None else list(data)
-        samples, fraction = sum(part.size for part in parts), self.noise_share()
+        samples, fraction = sum(part.size for part in parts), self.noise_fraction()
         if data is not None:
             fraction *= _mean_power([shot.data for shot in self.encoded.shots]) / _mean_power(parts)
         return fraction * max(0.0, 1 - int(self.maps.mask.sum()) / samples)
 
     def has_signal(self) -> bool:
-        return bool(self.maps.sensitivities.any()) and self.noise_share() < MOSTLY_NOISE
+        return bool(self.maps.sensitivities.any()) and self.noise_fraction() < MOSTLY_NOISE
 
     def rows_covered(self, delays_s: tuple[float, float]) -> list[np.ndarray]:
         """Which samples (samples,) of each shot have terms at every delay between these two."""
         early, late = delays_s
         return [
-            np.any([track.covers(shot.times_s + early) & track.covers(shot.times_s + late) for track in shot.tracks], 0)
+            np.any(
+                [
+                    series.covers(shot.times_s + early) & series.covers(shot.times_s + late)
+                    for series in shot.term_series
+                ],
+                0,
+            )
             for shot in self.encoded.shots
         ]
 
@@ -73,11 +79,11 @@ class Solved:
     seconds: float
 
     @property
-    def frame(self) -> Frame:
-        return self.task.frame
+    def index(self) -> ImageIndex:
+        return self.task.index
 
     def warned(self, texts: Iterable[str]) -> "Solved":
         """With warnings about this very image, which need not name it."""
-        own = [text.removeprefix(f"{self.frame}: ") for text in texts]
+        own = [text.removeprefix(f"{self.index}: ") for text in texts]
         warnings = (*(text[:1].upper() + text[1:] for text in own), *self.task.warnings)
         return replace(self, task=replace(self.task, warnings=warnings)) if own else self

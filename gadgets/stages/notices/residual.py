@@ -9,7 +9,7 @@ import numpy as np
 
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.index import Failure, ImageIndex
 from gadgets.stages.model.task import Solved, Task
 from gadgets.stages.trials import TrialImage, silence
 from gadgets.warning_log import hearing
@@ -38,21 +38,23 @@ _CHECK = "Run `nfsense check` on this scan"
 class ResidualCheck:
     """Judges the first image that has signal thoroughly, since a mistake in the set-up spoils all images alike."""
 
-    def __init__(self, trial_image: Callable[[Gathered], TrialImage], settings: Settings, has_foreign_b0: bool) -> None:
-        self._trial_image, self._settings, self._has_foreign_b0 = trial_image, settings, has_foreign_b0
-        self._readouts: dict[Frame, Gathered] | None = {}  # of the images under way, until one has been judged
+    def __init__(
+        self, trial_image: Callable[[Gathered], TrialImage], settings: Settings, has_external_b0: bool
+    ) -> None:
+        self._trial_image, self._settings, self._has_external_b0 = trial_image, settings, has_external_b0
+        self._readouts: dict[ImageIndex, Gathered] | None = {}  # of the images under way, until one has been judged
         self._has_warned = False
         self._advice: str | None = None  # from the image that was judged; it holds for all
 
     def remembering(self, images: Iterable[Gathered | Failure]) -> Iterator[Gathered | Failure]:
         for image in images:
             if (readouts := self._readouts) is not None and isinstance(image, Gathered):
-                readouts[image.frame] = image
+                readouts[image.index] = image
             yield image
 
     def judged(self, results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
         for result in results:
-            image = (self._readouts or {}).pop(result.frame, None)
+            image = (self._readouts or {}).pop(result.index, None)
             is_due = isinstance(result, Solved) and (image or self._advice or result.reconstruction.residual >= BAD_FIT)
             if isinstance(result, Solved) and is_due and result.task.has_signal():
                 yield from self._judged(result, self._trial_image(image) if image else None)
@@ -60,7 +62,7 @@ class ResidualCheck:
                 yield result
 
     def _judged(self, solved: Solved, image: TrialImage | None) -> Iterator[Solved | Failure]:
-        task, residuals, noise = solved.task, solved.reconstruction.residuals, solved.task.noise_share()
+        task, residuals, noise = solved.task, solved.reconstruction.residuals, solved.task.noise_fraction()
         damped = self._settings.tikhonov / 4  # the most of the energy that the weight itself leaves unfitted
         beyond = unexplained(residuals, noise + damped)
         if image:
@@ -76,7 +78,7 @@ class ResidualCheck:
             if not self._has_warned:
                 self._has_warned = True
                 with hearing():  # the other images are judged by their own residuals
-                    log.warning("%s: %s This is said only once.", solved.frame, warning)
+                    log.warning("%s: %s This is said only once.", solved.index, warning)
             solved = solved.warned([warning])
         if is_bad and solved.reconstruction.stop_reason in ("noise", "settled"):  # the rule takes any misfit for noise
             solved = replace(solved, reconstruction=replace(solved.reconstruction, stop_reason="model error"))
@@ -84,7 +86,7 @@ class ResidualCheck:
         if beyond**2 >= (1 - noise) / 2:
             remedy = f"Try {advice}." if advice else f"{_CHECK}."
             reason = f"The model explains less than half of its signal, so it was written but is wrong. {fit} {remedy}"
-            yield Failure(solved.frame, reason, is_written=True)
+            yield Failure(solved.index, reason, is_written=True)
 
     def _likely_mistake(self, image: TrialImage, task: Task, excess: float) -> str | None:
         """The setting that lowers the residual of a reduced problem most, if it does so clearly."""
@@ -97,7 +99,7 @@ class ResidualCheck:
         rows = task.rows_covered((task.delay_s - reach_s, task.delay_s + reach_s))
         task = task.with_rows(rows)
         shots = task.shots()
-        centre = Centre.of([shots], task.maps, cells=TRIAL_CELLS if is_suspect or self._has_foreign_b0 else None)
+        centre = Centre.of([shots], task.maps, cells=TRIAL_CELLS if is_suspect or self._has_external_b0 else None)
 
         def cost(trial: Task) -> float:
             return misfit(centre.shots(trial.shots()), centre.coarse(trial.maps), TRIAL, self._settings.resources)
@@ -130,7 +132,7 @@ class ResidualCheck:
         offsets = np.abs(np.array(grid.axes) @ grid.centre_m) / grid.spacing_m * np.greater(grid.shape, 1)  # voxels
         is_suspect, is_assumed = excess >= _SUSPECT_FIT, read.traj_unit and not settings.fov_shift
         changes: list[tuple[str, str]] = []
-        if (is_suspect or self._has_foreign_b0) and task.maps.b0_hz.any():
+        if (is_suspect or self._has_external_b0) and task.maps.b0_hz.any():
             changes.append(("b0_sign", f"{-settings.b0_sign:+}"))
         if not settings.self_calibrate:  # whose maps have been fitted to the present reading
             if offsets.max() > 0.5 and (is_suspect or is_assumed):

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from gadgets.calibration import Calibration
-from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.external import ExternalMaps
 from gadgets.settings import Settings
 from gadgets.settings.calibration import CalibrationSettings
 from gadgets.settings.declaration import as_text, declarations
-from gadgets.stages.model.context import Site
-from gadgets.stages.model.frame import Failure
+from gadgets.stages.model.context import Context
+from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Task
 from gadgets.stages.route.map_sources import ScanMaps
 
@@ -33,26 +33,26 @@ def warn_of_unused(settings: Settings, reasons: Reasons) -> frozenset[str]:
 
 
 def marking_unused(
-    tasks: Iterable[Task | Failure], maps: ScanMaps, settings: Settings, site: Site
+    tasks: Iterable[Task | Failure], maps: ScanMaps, settings: Settings, context: Context
 ) -> Iterator[Task | Failure]:
     """The first image shows what kind of scan it is."""
     unused = None
     for task in tasks:
         if isinstance(task, Task):
             if unused is None:
-                reasons = {**_for_maps(maps, site), **_for_scan(task, settings)}
-                if isinstance(maps, Calibration) and not site.are_maps_finished:  # whose search for fat used it
+                reasons = {**_for_maps(maps, context), **_for_scan(task, settings)}
+                if isinstance(maps, Calibration) and not context.are_maps_finished:  # whose search for fat used it
                     reasons = {why: [n for n in names if n != "field_strength_t"] for why, names in reasons.items()}
                 unused = warn_of_unused(settings, reasons)
             task = replace(task, unused=unused)
         yield task
 
 
-def _for_maps(maps: ScanMaps, site: Site) -> Reasons:
-    if not isinstance(maps, Calibration | ForeignMaps):
+def _for_maps(maps: ScanMaps, context: Context) -> Reasons:
+    if not isinstance(maps, Calibration | ExternalMaps):
         return {"there is no prescan": [name for name in FIXED_IN_MAPS if name not in _OF_OWN_CENTRE]}
     finished = "the maps are finished; give the prescan with --prescan to make them anew"
-    return {"the scan has other maps": ["self_calibrate"], finished: FIXED_IN_MAPS * site.are_maps_finished}
+    return {"the scan has other maps": ["self_calibrate"], finished: FIXED_IN_MAPS * context.are_maps_finished}
 
 
 def _for_scan(task: Task, settings: Settings) -> Reasons:

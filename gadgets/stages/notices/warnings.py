@@ -8,7 +8,7 @@ from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.frame import Failure, Frame
+from gadgets.stages.model.index import Failure, ImageIndex
 from gadgets.stages.model.task import Task
 from gadgets.stages.route.map_sources import MapSource, Wrapped
 from gadgets.warning_log import heard_so_far, hearing
@@ -22,25 +22,25 @@ class OwnWarnings(Wrapped):
     def __init__(self, source: MapSource) -> None:
         super().__init__(source)
         self._of_slices: dict[int, tuple[str, ...]] = {}
-        self._of_images: WeakKeyDictionary[Frame, tuple[str, ...]] = WeakKeyDictionary()
+        self._of_images: WeakKeyDictionary[ImageIndex, tuple[str, ...]] = WeakKeyDictionary()
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
         with hearing() as heard:
-            maps = super().maps(frame, grid)
-        self._of_slices[frame.head.idx.slice] = heard.texts
+            maps = super().maps(index, grid)
+        self._of_slices[index.head.idx.slice] = heard.texts
         return maps
 
     def remembering(self, images: Iterable[Gathered | Failure]) -> Iterator[Gathered | Failure]:
         for image in images:
             if isinstance(image, Gathered) and image.warnings:
-                self._of_images[image.frame] = image.warnings
+                self._of_images[image.index] = image.warnings
             yield image
 
     def given(self, tasks: Iterable[Task | Failure]) -> Iterator[Task | Failure]:
         for task in tasks:
             if isinstance(task, Task):
-                of_slice = self._of_slices.get(task.frame.head.idx.slice, ())
-                task = replace(task, warnings=self._of_images.pop(task.frame, ()) + of_slice)
+                of_slice = self._of_slices.get(task.index.head.idx.slice, ())
+                task = replace(task, warnings=self._of_images.pop(task.index, ()) + of_slice)
             yield task
 
 

@@ -48,7 +48,7 @@ def echo_times_s(header: Header, lines: Lines, settings: Settings) -> dict[int, 
 
 def _check_one_echo(lines: Lines, settings: Settings) -> None:
     """Without a second echo, nothing else shows that the lines are not those of a gradient-echo scan."""
-    alternates = any(0 < readout.reversed_share < 1 for readout in lines.readouts.values())
+    alternates = any(0 < readout.reversed_fraction < 1 for readout in lines.readouts.values())
     if settings.role != "calibration" and not lines.head.flags & Flag.CALIBRATION.value:
         raise InputError(
             "The header lists several echo times, but the data have one echo. Set role=scan to reconstruct them, or "

@@ -57,7 +57,7 @@ class Estimation:
     def _displaced_echoes(self) -> np.ndarray:
         """Which echoes (echo,) may lie a sample or so off the others: those read backwards, or centred apart."""
         readouts = [self.reading.lines.readouts[contrast] for contrast in self.reading.times_s]
-        if any(0 < readout.reversed_share < 1 for readout in readouts):
+        if any(0 < readout.reversed_fraction < 1 for readout in readouts):
             log.warning(
                 "The prescan has forward and reversed lines within one echo. Any delay between them is not corrected, "
                 "and puts a ghost into the maps."

@@ -78,12 +78,12 @@ class Readout:
     moved: bool = False  # its centre came from the data, apart from the first echo's
 
     @property
-    def reversed_share(self) -> float:
+    def reversed_fraction(self) -> float:
         return self.directions[True] / max(self.directions.total(), 1)
 
     @property
     def is_reversed(self) -> bool:
-        return self.reversed_share > 0.5
+        return self.reversed_fraction > 0.5
 
     def fit(self, centre: int, columns: range) -> tuple[slice, slice]:
         """Where the `columns` of another line go, and which of them. Those that it lacks are given up."""

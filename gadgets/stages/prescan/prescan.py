@@ -18,7 +18,7 @@ from gadgets.stages.prescan.images import Transform, channel_power
 from gadgets.stages.prescan.lines import Budget, Lines
 from gadgets.stages.prescan.reading import read
 from gadgets.stages.prescan.stacks import groups_of, spread
-from nfsense_core.coils import believed, live_channels
+from nfsense_core.coils import active_channels_of, believed
 from nfsense_core.errors import InputError
 from nfsense_core.maps.calibration import Channels, working_bytes
 
@@ -127,7 +127,7 @@ class Prescan:
         for name, count in (+lines.tally).items():
             log.warning(_WARNINGS[name], count)
         transform = Transform(reading, self._phase_sign, settings)
-        encoded = {number: slab.grid for number, slab in lines.slabs.items()} | reading.spoilt
+        encoded = {number: slab.grid for number, slab in lines.slabs.items()} | reading.invalid
         grids = {number: transform.grid(grid) for number, grid in encoded.items()}
         if settings.prescan_slice_spacing_mm:
             grids = spread(grids, settings.prescan_slice_spacing_mm * 1e-3)
@@ -136,11 +136,11 @@ class Prescan:
         self._budget.check(max(working_bytes(group.grid, lines.coils, len(times)) for group in groups))
         power = channel_power(lines, next(iter(times)))
         data = (line for _, echo in lines.echoes(next(iter(times))) for line in echo.samples[lines.shape[0] // 2])
-        covariance = believed(self._noise.covariance(lines.coils), live_channels(power), data)
+        covariance = believed(self._noise.covariance(lines.coils), active_channels_of(power), data)
         conjugated = covariance.conj() if covariance is not None and self._phase_sign < 0 else covariance
         channels = Channels.of(power, conjugated)
-        if not channels.live.all():
-            log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.live).tolist())
+        if not channels.active.all():
+            log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.active).tolist())
         total = 2 * len(lines.slabs) * transform.shape[0]
         estimation = Estimation(
             reading,
@@ -153,7 +153,7 @@ class Prescan:
         return Calibration(
             stacks=estimation.stacks(groups),
             noise_covariance=covariance,
-            live=channels.live,
+            active=channels.active,
             coil_labels=self._header.coil_labels,
             phase_sign=self._phase_sign,
             phase_sign_declared=(settings.phase_sign or self._header.declared_phase_sign) is not None,

@@ -30,7 +30,7 @@ class Reading:
     unfolded: bool  # some of those were computed
     read_axis: ReadAxis
     demodulated: bool  # to `position`; else the data are those of a field of view around the isocentre
-    spoilt: dict[int, Grid]  # the slabs that were taken out, since their samples are not finite
+    invalid: dict[int, Grid]  # the slabs that were taken out, since their samples are not finite
 
     def offset_m(self, grid: Grid) -> np.ndarray:
         """Where the data show the centre of `grid`, along its axes: (3,)."""
@@ -58,7 +58,7 @@ def read(lines: Lines, reference: Lines | None, header: Header, phase_sign: int,
     if reference:
         check_reference(reference, lines)
         _centre_reference(reference)
-    spoilt = _drop_spoilt_slabs([lines, reference] if reference else [lines])
+    invalid = _drop_invalid_slabs([lines, reference] if reference else [lines])
 
     slab = brightest_slab(lines, contrasts[0]) or next(iter(lines.slabs.values()))
     for contrast in misread_echoes(lines, slab, contrasts, settings):
@@ -78,7 +78,7 @@ def read(lines: Lines, reference: Lines | None, header: Header, phase_sign: int,
             times = times or {min(reference.readouts): 0.0}
         usable, contrasts = central_part(lines, list(times))
         times = {contrast: times[contrast] for contrast in contrasts}
-    return Reading(lines, times, usable, unfolded, axis, demodulated, spoilt)
+    return Reading(lines, times, usable, unfolded, axis, demodulated, invalid)
 
 
 def _is_demodulated(header: Header, settings: Settings) -> bool:
@@ -99,10 +99,10 @@ def _centre_reference(reference: Lines) -> None:
         reference.recentre(axis, int(declared if abs(declared - middle) <= (last - first) / 4 else middle))
 
 
-def _drop_spoilt_slabs(parts: list[Lines]) -> dict[int, Grid]:
+def _drop_invalid_slabs(parts: list[Lines]) -> dict[int, Grid]:
     """Take the slices or slabs out of the first part that have samples which are not finite in any."""
     slabs = parts[0].slabs
-    spoilt = [
+    invalid = [
         number
         for number in sorted(slabs)
         if not all(
@@ -112,8 +112,8 @@ def _drop_spoilt_slabs(parts: list[Lines]) -> dict[int, Grid]:
             for plane in echo.samples
         )
     ]
-    if len(spoilt) == len(slabs):
+    if len(invalid) == len(slabs):
         raise InputError(f"The prescan has samples that are not finite. {CONVERT_AGAIN}")
-    if spoilt:
-        log.warning("Slices %s of the prescan have samples that are not finite, and give no maps.", spoilt)
-    return {number: slabs.pop(number).grid for number in spoilt}
+    if invalid:
+        log.warning("Slices %s of the prescan have samples that are not finite, and give no maps.", invalid)
+    return {number: slabs.pop(number).grid for number in invalid}

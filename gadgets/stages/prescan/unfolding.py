@@ -14,8 +14,8 @@ log = logging.getLogger(__name__)
 _MOST_KERNELS = 100  # more mean irregular sampling
 _WIDEST_STEP = 12  # lines or partitions
 _MOST_COILS = 128  # the fit's memory grows with their square
-_MOST_MISFIT, _MOST_MISFIT_FOR_B0 = 0.25, 0.7  # where the centre alone would give a B0 map, and where it would not
-_COIL_SHARE = 0.9  # coils that the acceleration needs at least, over its factor
+_MOST_RESIDUAL, _MOST_RESIDUAL_FOR_B0 = 0.25, 0.7  # where the centre alone would give a B0 map, and where it would not
+_COIL_FRACTION = 0.9  # coils that the acceleration needs at least, over its factor
 
 
 def merge_reference(lines: Lines, reference: Lines) -> bool:
@@ -55,10 +55,10 @@ def unfold(lines: Lines, reference: Lines | None, brightest: Slab, contrasts: li
     gaps = {key: missing_lines(pattern, steps) for key, pattern in distinct.items()}
     groups = gaps[sparsest.tobytes()]
     acceleration = 1 + sum(map(len, groups.values())) / sparsest.sum()
-    if not 0 < len(groups) <= _MOST_KERNELS or lines.coils < max(2, _COIL_SHARE * acceleration):
+    if not 0 < len(groups) <= _MOST_KERNELS or lines.coils < max(2, _COIL_FRACTION * acceleration):
         return None
     echoes = sum(source.pattern(each)[block].all() for each in contrasts)
-    most_misfit = _MOST_MISFIT if echoes > 1 or len(contrasts) == 1 else _MOST_MISFIT_FOR_B0
+    most_residual = _MOST_RESIDUAL if echoes > 1 or len(contrasts) == 1 else _MOST_RESIDUAL_FOR_B0
     columns = source.readouts[contrast].columns
     for number, slab in sorted(lines.slabs.items(), key=lambda item: item[1] is not brightest):
         echo = source.slabs[number].echoes[contrast]
@@ -66,7 +66,7 @@ def unfold(lines: Lines, reference: Lines | None, brightest: Slab, contrasts: li
         kernel = functools.cache(functools.partial(Kernel, means[..., columns.start : columns.stop]))
         if slab is brightest:
             misfits = [kernel(offsets).misfit for offsets in groups]
-            if np.average(misfits, weights=[len(places) for places in groups.values()]) > most_misfit:
+            if np.average(misfits, weights=[len(places) for places in groups.values()]) > most_residual:
                 return None
         for each, pattern in patterns.items():
             echo = slab.echoes[each]

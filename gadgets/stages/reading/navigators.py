@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gadgets.stages.reading.readouts import Piece, Readout
-from nfsense_core.fields.timing import Track
+from nfsense_core.fields.timing import TimeSeries
 
 _ROUNDS = 3
 _LEAST_COHERENCE = 0.6  # of the two directions' profiles, once corrected; noise gives about 0.1
@@ -55,7 +55,7 @@ def _read_k(traj: np.ndarray) -> np.ndarray:
 
 
 def _delayed(traj: np.ndarray, samples: float) -> np.ndarray:
-    return Track(0.0, 1.0, traj).shifted(samples).astype(traj.dtype) if samples else traj
+    return TimeSeries(0.0, 1.0, traj).shifted(samples).astype(traj.dtype) if samples else traj
 
 
 def _profile(data: np.ndarray, k: np.ndarray, delay_samples: float, x: np.ndarray) -> np.ndarray:

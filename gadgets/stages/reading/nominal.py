@@ -10,8 +10,8 @@ import numpy as np
 from gadgets.mrd.header import Encoding
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Frame, declared_count
 from gadgets.stages.model.geometry import fov_m
+from gadgets.stages.model.index import ImageIndex, declared_count
 from gadgets.stages.reading.evidence import CONVENTIONAL_EPI
 from gadgets.stages.reading.readouts import Piece, Readout
 from nfsense_core.errors import InputError
@@ -89,14 +89,14 @@ def centre_of(counter: str, encoding: Encoding, acquisitions: Sequence[Acquisiti
 class NominalLines:
     """Gives the lines of one encoding a `traj` in rad/m. The first image settles the centre and the step."""
 
-    def __init__(self, frame: Frame, lines: Sequence[Acquisition], settings: Settings, *, is_epi: bool) -> None:
-        encoding = frame.encoding
+    def __init__(self, index: ImageIndex, lines: Sequence[Acquisition], settings: Settings, *, is_epi: bool) -> None:
+        encoding = index.encoding
         if not (is_epi or encoding.trajectory == "cartesian") or lacks_promised_traj(encoding, settings):
             raise InputError(NO_TRAJECTORY)
         if settings.trajectory is None:
             _require_cartesian(encoding, lines)
         self._trapezoid = Trapezoid.of(encoding) if is_epi else None
-        self._counters = (LINE, PARTITION) if frame.is_volume else (LINE,)
+        self._counters = (LINE, PARTITION) if index.is_volume else (LINE,)
         self._centres = [centre_of(counter, encoding, lines) for counter in self._counters]
         self._steps = 2 * np.pi / np.array(fov_m(encoding.encoded, settings))[::-1]
         oversampling = _hidden_oversampling(encoding, lines[0], is_epi, settings)

@@ -7,7 +7,7 @@ from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import SHOT_COUNTERS, declared_count, limits_are_believable
+from gadgets.stages.model.index import SHOT_COUNTERS, declared_count, limits_are_believable
 from gadgets.stages.reading.evidence import Evidence
 from nfsense_core.errors import InputError
 

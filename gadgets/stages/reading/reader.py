@@ -12,7 +12,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.sequence_facts import TRAJ_UNIT, states_times
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Frame, declared_count
+from gadgets.stages.model.index import ImageIndex, declared_count
 from gadgets.stages.reading import navigators
 from gadgets.stages.reading.evidence import epi_words
 from gadgets.stages.reading.nominal import NominalLines
@@ -62,42 +62,46 @@ class Reader:
     def close(self) -> list[Acquisition]:
         return [acquisition for counter in self._counters.values() for acquisition in counter.close()]
 
-    def frame(self, head: ismrmrd.AcquisitionHeader) -> Frame:
-        return Frame(head, self._counters[head.encoding_space_ref].encoding)
+    def index(self, head: ismrmrd.AcquisitionHeader) -> ImageIndex:
+        return ImageIndex(head, self._counters[head.encoding_space_ref].encoding)
 
-    def announces_lines(self, frame: Frame) -> bool:
+    def announces_lines(self, index: ImageIndex) -> bool:
         """Whether the header alone shows an EPI with one acquisition a line."""
-        is_epi = self._settings.trajectory in (None, "epi") and epi_words(self._header, frame.encoding)
-        return bool(is_epi) and is_line(frame, self._header, self._settings)
+        is_epi = self._settings.trajectory in (None, "epi") and epi_words(self._header, index.encoding)
+        return bool(is_epi) and is_line(index, self._header, self._settings)
 
-    def timing(self, frame: Frame, acquisitions: Sequence[Acquisition]) -> Timing:
+    def timing(self, index: ImageIndex, acquisitions: Sequence[Acquisition]) -> Timing:
         """Which of an image's acquisitions, in their order of arrival, share an excitation. It needs no samples."""
-        return Trains(frame, acquisitions, self._header, self._settings).timing(has_recordings=self._has_recordings)
+        return Trains(index, acquisitions, self._header, self._settings).timing(has_recordings=self._has_recordings)
 
     def read(
-        self, frame: Frame, acquisitions: Sequence[Acquisition], navigators: Navigators, references: list[Acquisition]
+        self,
+        index: ImageIndex,
+        acquisitions: Sequence[Acquisition],
+        navigators: Navigators,
+        references: list[Acquisition],
     ) -> Reading:
-        space, timing = frame.head.encoding_space_ref, self.timing(frame, acquisitions)
+        space, timing = index.head.encoding_space_ref, self.timing(index, acquisitions)
         counter, readouts = self._counters[space], timing.readouts
         evidence = timing.evidence + [f"idx.{counter.name} counts the pieces: {counter.evidence}"] * bool(
             counter.evidence
         )
         facts = {"Excitations": timing.excitations, "Evidence": "; ".join(evidence), "Timing": timing.times}
-        has_own_traj = frame.head.trajectory_dimensions >= 2
-        unit = frame.encoding.description.texts.get(TRAJ_UNIT)
+        has_own_traj = index.head.trajectory_dimensions >= 2
+        unit = index.encoding.description.texts.get(TRAJ_UNIT)
         if not timing.has_lines:
             dwell_s = readouts[0].pieces[0].dwell_s
             readouts = readouts + [Readout([Piece(line, 0.0, dwell_s)], is_reference=True) for line in references]
         if not (has_own_traj or self._has_recordings):
             if space not in self._nominal:
-                self._nominal[space] = NominalLines(frame, acquisitions, self._settings, is_epi=timing.has_lines)
+                self._nominal[space] = NominalLines(index, acquisitions, self._settings, is_epi=timing.has_lines)
             facts["k from"], unit = self._nominal[space].words, "rad/m"
-        corrects = timing.has_lines and self._settings.navigators and frame.head.trajectory_dimensions <= 3
+        corrects = timing.has_lines and self._settings.navigators and index.head.trajectory_dimensions <= 3
         finished = []
         for readout in readouts:
             own = [line for piece in readout.pieces for line in navigators.get(piece.acquisition, ())]
             readout = self._nominal[space].added(readout) if "k from" in facts else readout
-            if corrects and not self._has_recordings and (mismatch := self._mismatch(frame, own, readout)):
+            if corrects and not self._has_recordings and (mismatch := self._mismatch(index, own, readout)):
                 readout = mismatch.removed(readout)
                 facts["Navigators"] = f"a delay of {mismatch.delay_s * 1e6:+.2f} µs and {mismatch.phase_rad:+.2f} rad"
             finished.append(readout)
@@ -107,12 +111,12 @@ class Reader:
             unused["each acquisition is read as a shot of its own"] = ["echo_spacing_ms"]
         return Reading(finished, {name: words for name, words in facts.items() if words}, unit, has_own_traj, unused)
 
-    def _mismatch(self, frame: Frame, lines: list[Acquisition], readout: Readout) -> navigators.Mismatch | None:
+    def _mismatch(self, index: ImageIndex, lines: list[Acquisition], readout: Readout) -> navigators.Mismatch | None:
         """A readout with no navigators of its own, or with no signal in them, takes its slice's latest."""
-        number, first = frame.head.idx.slice, readout.pieces[0]
+        number, first = index.head.idx.slice, readout.pieces[0]
         pieces = [Piece(line, 0.0, first.dwell_s) for line in lines if line.data.shape == first.acquisition.data.shape]
-        if frame.head.trajectory_dimensions < 2:
-            pieces = [self._nominal[frame.head.encoding_space_ref].piece(piece) for piece in pieces]
+        if index.head.trajectory_dimensions < 2:
+            pieces = [self._nominal[index.head.encoding_space_ref].piece(piece) for piece in pieces]
         if not (
             pieces and all(piece.acquisition.traj.shape[1] > 1 and piece.acquisition.traj.any() for piece in pieces)
         ):

@@ -10,7 +10,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.sequence_facts import START_US, states_times
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import SHOT_COUNTERS, Frame, ImageError, is_short
+from gadgets.stages.model.index import SHOT_COUNTERS, ImageError, ImageIndex, is_short
 from gadgets.stages.reading.evidence import Evidence, epi_words
 from gadgets.stages.reading.nominal import Trapezoid
 from gadgets.stages.reading.readouts import Piece, Readout
@@ -37,9 +37,9 @@ class Timing:
     doubt: str = ""  # for a warning
 
 
-def is_line(frame: Frame, header: Header, settings: Settings) -> bool:
+def is_line(index: ImageIndex, header: Header, settings: Settings) -> bool:
     """Whether an acquisition is too short to be a whole readout."""
-    head, encoding = frame.head, frame.encoding
+    head, encoding = index.head, index.encoding
     spacing_ms = header.echo_spacing_ms if settings.echo_spacing_ms is None else settings.echo_spacing_ms
     if not spacing_ms:
         return is_short(encoding, head)
@@ -52,9 +52,11 @@ def is_line(frame: Frame, header: Header, settings: Settings) -> bool:
 class Trains:
     """Decides for one image. `acquisitions` are in their order of arrival."""
 
-    def __init__(self, frame: Frame, acquisitions: Sequence[Acquisition], header: Header, settings: Settings) -> None:
-        self._frame, self._acquisitions, self._header, self._settings = frame, acquisitions, header, settings
-        self._evidence = Evidence(acquisitions, header, frame.encoding, settings)
+    def __init__(
+        self, index: ImageIndex, acquisitions: Sequence[Acquisition], header: Header, settings: Settings
+    ) -> None:
+        self._index, self._acquisitions, self._header, self._settings = index, acquisitions, header, settings
+        self._evidence = Evidence(acquisitions, header, index.encoding, settings)
         self._timing = Timing()
         is_set = settings.echo_spacing_ms is not None
         spacing_ms = settings.echo_spacing_ms if is_set else header.echo_spacing_ms
@@ -63,12 +65,12 @@ class Trains:
 
     def timing(self, *, has_recordings: bool) -> Timing:
         timing, settings = self._timing, self._settings
-        if states_times(self._frame.encoding) and settings.echo_spacing_ms is None:
+        if states_times(self._index.encoding) and settings.echo_spacing_ms is None:
             return self._as_stated()
         if len(self._acquisitions) == 1 or settings.piece_counter == "off" or settings.echo_train_length == 1:
             trains = [{0: acquisition} for acquisition in self._acquisitions]
             timing.evidence += ["the settings"] * (len(trains) > 1)
-        elif not states_times(self._frame.encoding) and (signs := self._signs_of_lines(has_recordings)):
+        elif not states_times(self._index.encoding) and (signs := self._signs_of_lines(has_recordings)):
             timing.evidence, timing.has_lines = signs, True
             trains = self._trains_of_lines()
         else:
@@ -106,10 +108,10 @@ class Trains:
 
     def _signs_of_lines(self, has_recordings: bool) -> list[str]:
         """Why the acquisitions are the lines of echo trains; nothing if they are not."""
-        evidence, encoding, settings = self._evidence, self._frame.encoding, self._settings
+        evidence, encoding, settings = self._evidence, self._index.encoding, self._settings
         if settings.trajectory not in (None, "epi"):
             return []
-        if not (is_line(self._frame, self._header, settings) or evidence.zigzag):
+        if not (is_line(self._index, self._header, settings) or evidence.zigzag):
             return []
         paths, words = evidence.paths, epi_words(self._header, encoding)
         is_set = bool(settings.echo_spacing_ms or settings.echo_train_length)
@@ -148,12 +150,12 @@ class Trains:
             return _cut(lines, np.arange(1, len(lines)) % self._settings.echo_train_length == 0)
         if evidence.new_averages.mean() > 0.5 and len({line.head.idx.kspace_encode_step_1 for line in lines}) > 1:
             lines = sorted(lines, key=lambda line: line.head.idx.average)  # each line comes with all its averages
-            evidence = Evidence(lines, self._header, self._frame.encoding, self._settings)
+            evidence = Evidence(lines, self._header, self._index.encoding, self._settings)
         is_paced = evidence.stamps_keep_pace(self._spacing_s or evidence.duration_s)
         # Stamps that run on through a leap show one excitation, as in an echo-volumar scan.
         is_timed = is_paced and evidence.stamped_spacing_s is not None
         ends = evidence.pauses if is_timed else evidence.pauses | evidence.returns | evidence.new_averages
-        encoding = self._frame.encoding
+        encoding = self._index.encoding
         declared = encoding.echo_train_length or encoding.description.integer("etl") or 0
         if 1 < declared < len(lines):
             stated = np.arange(1, len(lines)) % declared == 0
@@ -168,8 +170,8 @@ class Trains:
         return _cut(lines, ends)
 
     def _settle_line_spacing(self) -> None:
-        evidence, samples = self._evidence, self._frame.head.number_of_samples
-        if self._spacing_s is None and (trapezoid := Trapezoid.of(self._frame.encoding)):
+        evidence, samples = self._evidence, self._index.head.number_of_samples
+        if self._spacing_s is None and (trapezoid := Trapezoid.of(self._index.encoding)):
             self._spacing_s, self._spacing_from = trapezoid.duration_s, "the readout gradient's length"
         if self._spacing_s is None and evidence.stamps_are_exact:
             self._spacing_s, self._spacing_from = evidence.stamped_spacing_s, "the time stamps"
@@ -216,7 +218,7 @@ class Trains:
         return _cut(acquisitions, np.isnan(paths.gaps))
 
     def _doubt_gaps(self, pieces: list[Acquisition]) -> None:
-        paths = Evidence(pieces, self._header, self._frame.encoding, self._settings).paths
+        paths = Evidence(pieces, self._header, self._index.encoding, self._settings).paths
         if paths and self._spacing_s is None and not np.mean(paths.gaps <= 0.5) >= 0.5 and not paths.meet:
             self._timing.doubt = (
                 "The traj jumps from one segment to the next, yet they were timed as one readout without gaps. Set "
@@ -252,7 +254,7 @@ class Trains:
         return pieces
 
     def _piece(self, acquisition: Acquisition, start_s: float) -> Piece:
-        stated_us = acquisition.head.sample_time_us or self._frame.encoding.description.number("dwellTime") or 0.0
+        stated_us = acquisition.head.sample_time_us or self._index.encoding.description.number("dwellTime") or 0.0
         if not (self._settings.dwell_us or _DWELL_US[0] <= stated_us <= _DWELL_US[1]):
             raise InputError(
                 f"The readouts have a sample_time_us of {stated_us:g}. Set dwell_us, in µs.", setting="dwell_us"

@@ -12,8 +12,8 @@ from gadgets.calibration.warned import warnings_of, with_warnings
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Site
-from gadgets.stages.model.frame import declared_count
+from gadgets.stages.model.context import Context
+from gadgets.stages.model.index import declared_count
 from gadgets.stages.model.phase_sign import phase_sign, warn_of_guess
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan import Prescan, is_prescan
@@ -39,12 +39,12 @@ class CalibratedScan:
 
 
 def calibrate(
-    messages: Iterable[Message], header: Header, settings: Settings, noise: NoiseScans, site: Site
+    messages: Iterable[Message], header: Header, settings: Settings, noise: NoiseScans, context: Context
 ) -> Calibration | CalibratedScan:
     """Read a calibration stream to its end, or a scan as far as it takes to have its maps."""
     rest, held = iter(messages), _Held(settings.resources.memory_bytes)
     with ExitStack() as stack:
-        lines = _CalibrationLines(header, settings, noise, site, stack)
+        lines = _CalibrationLines(header, settings, noise, context, stack)
         first: Acquisition | None = None
         for message in rest:
             if isinstance(message, Acquisition) and is_calibration_line(header, message, settings):
@@ -56,19 +56,19 @@ def calibrate(
                 lines.note_imaging(message)
             if first and _is_array_coil(header, first) and lines.settled:
                 break
-        if first is None and (site.maps or settings.role == "scan" or not lines.begun):
+        if first is None and (context.maps or settings.role == "scan" or not lines.begun):
             raise InputError(_nothing_to_do(settings, lines.begun))
         own = lines.finish(is_for_scan=first is not None)
     if first is None:
         assert own is not None
         return own
-    maps = site.maps or own or _without_own_lines(header, first, settings, noise, site)
-    if site.are_maps_finished:
+    maps = context.maps or own or _without_own_lines(header, first, settings, noise, context)
+    if context.are_maps_finished:
         repeat_warnings(maps)
     pass_on(warnings_of(maps))
     warn_of_guess(header, settings, maps if isinstance(maps, Calibration) else None)
-    if isinstance(site.maps, Calibration):
-        _warn_of_another_exam(site.maps.exam, Exam.of(header, first.head, settings))
+    if isinstance(context.maps, Calibration):
+        _warn_of_another_exam(context.maps.exam, Exam.of(header, first.head, settings))
     return CalibratedScan(maps, imaging_data(itertools.chain(held.drain(), rest), header, settings, maps.coils))
 
 
@@ -131,9 +131,11 @@ class _Held:
 class _CalibrationLines:
     """The stream's own calibration, if it has one and the user has named no other."""
 
-    def __init__(self, header: Header, settings: Settings, noise: NoiseScans, site: Site, stack: ExitStack) -> None:
+    def __init__(
+        self, header: Header, settings: Settings, noise: NoiseScans, context: Context, stack: ExitStack
+    ) -> None:
         self.begun = False
-        self._header, self._settings, self._site, self._stack = header, settings, site, stack
+        self._header, self._settings, self._context, self._stack = header, settings, context, stack
         self._prescan = Prescan(header, settings, noise, phase_sign(header, settings))
         self._keep: Callable[[Calibration], None] | None = None
         self._unkept: InputError | None = None
@@ -146,7 +148,7 @@ class _CalibrationLines:
     def settled(self) -> bool:
         """Whether the scan need not wait for more lines."""
         is_awaited = (self.begun or self._announced) and not (self._is_over or self._prescan.complete)
-        return self._site.maps is not None or not is_awaited
+        return self._context.maps is not None or not is_awaited
 
     def note_imaging(self, acquisition: Acquisition) -> None:
         """Limits cannot show the end of undersampled lines. A new repetition does, once every slice has come."""
@@ -158,18 +160,20 @@ class _CalibrationLines:
         self._imaged.add(head.idx.slice)
 
     def add(self, line: Acquisition) -> None:
-        if self._site.maps is None:
-            if self._site.store and not self.begun:
+        if self._context.maps is None:
+            if self._context.store and not self.begun:
                 with self._storing():
-                    self._keep = self._stack.enter_context(self._site.store.keeping(self._header, line, self._settings))
+                    self._keep = self._stack.enter_context(
+                        self._context.store.keeping(self._header, line, self._settings)
+                    )
             self._prescan.add(line)
         self.begun, self._repetition, self._is_over = True, None, False
 
     def finish(self, *, is_for_scan: bool) -> Calibration | None:
-        if not self.begun or self._site.maps is not None:
+        if not self.begun or self._context.maps is not None:
             return None
-        with self._site.observer.computing(self._settings.resources.threads), hearing() as heard:
-            calibration = self._prescan.finish(self._site.observer.calibrating)
+        with self._context.observer.computing(self._settings.resources.threads), hearing() as heard:
+            calibration = self._prescan.finish(self._context.observer.calibrating)
         calibration = with_warnings(calibration, heard.texts if is_for_scan else heard_so_far() + heard.texts)
         pass_on(heard.texts)
         if self._keep:
@@ -179,7 +183,7 @@ class _CalibrationLines:
             raise InputError(f"The calibration could not be cached. {self._unkept}")
         if self._unkept:
             log.warning("The scan's calibration could not be cached for later scans. %s", self._unkept)
-        self._site.observer.calibrated(calibration)
+        self._context.observer.calibrated(calibration)
         return calibration
 
     @contextmanager
@@ -201,16 +205,16 @@ def _nothing_to_do(settings: Settings, has_calibration: bool) -> str:
 
 
 def _without_own_lines(
-    header: Header, first: Acquisition, settings: Settings, noise: NoiseScans, site: Site
+    header: Header, first: Acquisition, settings: Settings, noise: NoiseScans, context: Context
 ) -> ScanMaps:
     if settings.self_calibrate:
         return OwnCentre(first.head.active_channels, noise)
-    if site.store is None:
+    if context.store is None:
         raise InputError(
             f"The scan holds no calibration of its own. Give one with --prescan or --maps. {NO_MAPS_REMEDY}"
         )
     try:
-        return site.store.find(header, first, settings)
+        return context.store.find(header, first, settings)
     except InputError as error:
         raise InputError(f"{error} {NO_MAPS_REMEDY}") from None
 

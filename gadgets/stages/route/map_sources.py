@@ -7,13 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from gadgets.calibration import Calibration
-from gadgets.calibration.foreign import ForeignMaps
+from gadgets.calibration.external import ExternalMaps
 from gadgets.calibration.volumes import LEAST_COVERED, Volume, interpolated
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure, Frame, ImageError, each_image
+from gadgets.stages.model.index import Failure, ImageError, ImageIndex, each_image
 from gadgets.stages.model.phase_sign import phase_sign
-from gadgets.stages.oversampling import Margins
+from gadgets.stages.oversampling import OversamplingRegion
 from gadgets.stages.route.self_calibration import OwnCentre, SelfCalibrated
 from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.errors import InputError
@@ -25,17 +25,17 @@ from nfsense_core.maps.masks import grown
 class MapSource(Protocol):
     phase_sign: int
     noise_covariance: np.ndarray | None  # (coils, coils), of the samples as stored, times the dwell time in s
-    live: np.ndarray  # (coils,), bool
+    active: np.ndarray  # (coils,), bool
     has_own_scale: bool  # else the sensitivities are brought to unit norm once they are whitened
 
     def grid(self, image: Encoded) -> Grid:
         """The grid to solve an image on: its own, or a wider one. Ask for it before the maps."""
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
         """Not whitened, and for exp(+i·phase). `grid` is in patient coordinates."""
 
 
-ScanMaps = Calibration | ForeignMaps | OwnCentre
+ScanMaps = Calibration | ExternalMaps | OwnCentre
 
 
 def map_source(maps: ScanMaps, b0_map: Volume | None, header: Header, settings: Settings) -> MapSource:
@@ -43,8 +43,8 @@ def map_source(maps: ScanMaps, b0_map: Volume | None, header: Header, settings: 
     source: MapSource
     if isinstance(maps, Calibration):
         source = _Calibrated(maps, header, settings, sign)
-    elif isinstance(maps, ForeignMaps):
-        source = _Foreign(maps, settings, sign)
+    elif isinstance(maps, ExternalMaps):
+        source = _External(maps, settings, sign)
     else:
         source = SelfCalibrated(maps, header, settings, sign)
     return source if b0_map is None else _WithB0(source, b0_map)
@@ -64,14 +64,14 @@ class Wrapped:
 
     def __init__(self, source: MapSource) -> None:
         self.phase_sign, self.noise_covariance = source.phase_sign, source.noise_covariance
-        self.live, self.has_own_scale = source.live, source.has_own_scale
+        self.active, self.has_own_scale = source.active, source.has_own_scale
         self._source = source
 
     def grid(self, image: Encoded) -> Grid:
         return self._source.grid(image)
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
-        return self._source.maps(frame, grid)
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
+        return self._source.maps(index, grid)
 
 
 class _WithB0(Wrapped):
@@ -79,8 +79,8 @@ class _WithB0(Wrapped):
         super().__init__(source)
         self._b0_map = b0_map
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
-        maps = super().maps(frame, grid)
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
+        maps = super().maps(index, grid)
         b0_hz, covered = interpolated([self._b0_map], grid.positions_m())
         tissue = maps.mask if maps.trusted is None else maps.trusted
         if covered[tissue].sum() < LEAST_COVERED * tissue.sum():
@@ -97,16 +97,16 @@ class _Calibrated:
     def __init__(self, calibration: Calibration, header: Header, settings: Settings, phase_sign: int) -> None:
         self.phase_sign = phase_sign
         self._calibration, self._settings = calibration.with_phase_sign(phase_sign), settings
-        self._margins = Margins(self._calibration)
+        self._oversampling = OversamplingRegion(self._calibration)
         self._order = channel_order(calibration, header)
-        self.live = calibration.live[self._order]
+        self.active = calibration.active[self._order]
         covariance = calibration.noise_covariance
         self.noise_covariance = None if covariance is None else covariance[np.ix_(self._order, self._order)]
 
     def grid(self, image: Encoded) -> Grid:
-        return self._margins.grid(image)
+        return self._oversampling.grid(image)
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
         try:
             maps = self._calibration.maps_on(grid, self._settings)
         except InputError as error:
@@ -114,26 +114,26 @@ class _Calibrated:
         return replace(maps, sensitivities=maps.sensitivities[self._order])
 
 
-class _Foreign:
+class _External:
     has_own_scale = True
 
-    def __init__(self, maps: ForeignMaps, settings: Settings, phase_sign: int) -> None:
+    def __init__(self, maps: ExternalMaps, settings: Settings, phase_sign: int) -> None:
         self.phase_sign = phase_sign
         self.noise_covariance: np.ndarray | None = None
-        self.live = np.ones(maps.coils, bool)
+        self.active = np.ones(maps.coils, bool)
         self._maps, self._settings = maps, settings
 
     def grid(self, image: Encoded) -> Grid:
         return image.grid
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
-        shape, depth, index = self._maps.b0_hz.shape, grid.shape[0], frame.head.idx.slice
-        if shape[1:] != grid.shape[1:] or (frame.is_volume and shape[0] % depth):
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
+        shape, depth, number = self._maps.b0_hz.shape, grid.shape[0], index.head.idx.slice
+        if shape[1:] != grid.shape[1:] or (index.is_volume and shape[0] % depth):
             raise InputError(
                 f"The maps have the shape {shape}, but the scan's grid is {grid.shape}. "
                 "Save them on that grid, as (slice, phase, read), or set matrix."
             )
-        planes = slice(0, depth) if shape[0] == depth > 1 else slice(index * depth, (index + 1) * depth)
+        planes = slice(0, depth) if shape[0] == depth > 1 else slice(number * depth, (number + 1) * depth)
         if planes.stop > shape[0]:
             raise ImageError(f"The maps have only {shape[0]} slice(s). Save one for each idx.slice.")
         sensitivities = self._maps.sensitivities[:, planes]

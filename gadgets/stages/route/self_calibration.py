@@ -8,12 +8,12 @@ import numpy as np
 from gadgets.calibration import Calibration, Exam
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Frame, ImageError
+from gadgets.stages.model.index import ImageError, ImageIndex
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.oversampling import encoded_grid
 from gadgets.stages.terms.encoded import Encoded, EncodedShot
 from nfsense_core.errors import InputError
-from nfsense_core.fields.timing import sample_tracks
+from nfsense_core.fields.timing import sample_series
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps, calibrate
 from nfsense_core.maps.masks import NoObjectError
@@ -36,19 +36,19 @@ class SelfCalibrated:
     def __init__(self, centre: OwnCentre, header: Header, settings: Settings, phase_sign: int) -> None:
         self.phase_sign = phase_sign
         self.noise_covariance: np.ndarray | None = None  # the scan's own is used, and there is no other
-        self.live = np.ones(centre.coils, bool)
+        self.active = np.ones(centre.coils, bool)
         self._noise, self._header, self._settings = centre.noise, header, settings
         self._slices: dict[tuple[int, int], Calibration] = {}
 
     def grid(self, image: Encoded) -> Grid:
         """Only counters tie k to `encodedSpace`, and so show that its whole field of view is free of aliasing."""
-        wide = encoded_grid(image) if image.frame.head.trajectory_dimensions < 2 else image.grid
-        if _key(image.frame) not in self._slices:
-            self._slices[_key(image.frame)] = self._calibration(image, wide)
+        wide = encoded_grid(image) if image.index.head.trajectory_dimensions < 2 else image.grid
+        if _key(image.index) not in self._slices:
+            self._slices[_key(image.index)] = self._calibration(image, wide)
         return wide
 
-    def maps(self, frame: Frame, grid: Grid) -> Maps:
-        return self._slices[_key(frame)].maps_on(grid, self._settings)
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
+        return self._slices[_key(index)].maps_on(grid, self._settings)
 
     def _calibration(self, image: Encoded, wide: Grid) -> Calibration:
         settings, grid = self._settings, image.grid.in_frame(image.rotation)
@@ -83,21 +83,21 @@ class SelfCalibrated:
         return Calibration(
             stacks=(maps,),
             noise_covariance=None,
-            live=self.live,
+            active=self.active,
             coil_labels=(),
             phase_sign=self.phase_sign,
             phase_sign_declared=True,
-            exam=Exam.of(self._header, image.frame.head, settings),
-            volumetric=image.frame.is_volume,
+            exam=Exam.of(self._header, image.index.head, settings),
+            volumetric=image.index.is_volume,
         )
 
 
-def _key(frame: Frame) -> tuple[int, int]:
-    return frame.head.encoding_space_ref, frame.head.idx.slice
+def _key(index: ImageIndex) -> tuple[int, int]:
+    return index.head.encoding_space_ref, index.head.idx.slice
 
 
 def _samples(shots: list[EncodedShot], delay_s: float) -> tuple[np.ndarray, np.ndarray]:
     """The terms (samples, terms) and the data (samples, coils) of all `shots`."""
-    sampled = [sample_tracks(shot.tracks, shot.times_s + delay_s) for shot in shots]
+    sampled = [sample_series(shot.term_series, shot.times_s + delay_s) for shot in shots]
     data = [shot.data[covered] for shot, (_, covered) in zip(shots, sampled, strict=True)]
     return np.concatenate([terms[covered] for terms, covered in sampled]), np.concatenate(data)

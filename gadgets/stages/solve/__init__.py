@@ -14,7 +14,7 @@ import numpy as np
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.model.context import Observer
-from gadgets.stages.model.frame import Failure, each_image
+from gadgets.stages.model.index import Failure, each_image
 from gadgets.stages.model.solvers import LocalSolvers, Solver, Solvers
 from gadgets.stages.model.task import Solved, Task
 from gadgets.stages.solve.overlap import ahead
@@ -89,5 +89,5 @@ def _in_order(futures: Iterator[Future[Solved | Failure]], solver: Solver) -> It
 
 
 def _empty(task: Task) -> Solved:
-    log.warning("%s: the maps show no object here, so the image is empty.", task.frame)
+    log.warning("%s: the maps show no object here, so the image is empty.", task.index)
     return Solved(task, Reconstruction(np.zeros(task.maps.grid.shape, np.complex64), 0, "empty", (1.0,), "none"), 0.0)

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from gadgets.calibration.volumes import LEAST_COVERED, Volume, check_size, interpolated, read_nifti, reading
-from gadgets.stages.model.frame import ImageError
+from gadgets.stages.model.index import ImageError
 from gadgets.stages.model.task import Task
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid

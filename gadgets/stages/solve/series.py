@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import Failure, ImageError
+from gadgets.stages.model.index import Failure, ImageError
 from gadgets.stages.model.task import Solved, Task
 from gadgets.stages.solve.reference import ReferenceImage
 from nfsense_core.errors import InputError
@@ -25,8 +25,8 @@ class SeriesCounts:
 
     def submit(self, task: Task, start: Start) -> Future[Solved | Failure]:
         """Call `start` with the task's options. Call this in stream order; it waits while the series' search runs."""
-        key = task.frame.series_key
-        options = replace(self._options, series=key if task.frame.is_repeated else None)
+        key = task.index.series_key
+        options = replace(self._options, series=key if task.index.is_repeated else None)
         if isinstance(options.iterations, int):
             return start(task, options)
         if key in self._counts and (count := self._counts[key].result()):
@@ -41,7 +41,7 @@ class SeriesCounts:
             reference = self._reference.of(task) if self._reference else None
         except ImageError as error:
             failed: Future[Solved | Failure] = Future()
-            failed.set_result(Failure(task.frame, str(error)))
+            failed.set_result(Failure(task.index, str(error)))
             return failed
         return start(task, replace(options, reference=reference))
 

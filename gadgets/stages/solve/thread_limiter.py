@@ -12,7 +12,7 @@ from nfsense_core.resources import Resources
 _LONG_TURN_S = 1.0
 
 
-class Turns:
+class ThreadLimiter:
     def __init__(self, resources: Resources) -> None:
         self._resources, self._free = resources, resources.threads
         self._line: list[object] = []  # first come, first served, or a long series would starve a calibration

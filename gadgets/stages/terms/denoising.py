@@ -40,11 +40,15 @@ class Denoising:
         fields = self._source.fields(image, grid)
         by_shape = defaultdict(list)
         for index, each in enumerate(fields):
-            if all(np.isfinite(track.values).all() for track in each.tracks):  # the others are refused later
-                by_shape[sum(len(track.values) for track in each.tracks), each.tracks[0].values.shape[1]].append(index)
+            if all(np.isfinite(series.values).all() for series in each.term_series):  # the others are refused later
+                by_shape[
+                    sum(len(series.values) for series in each.term_series), each.term_series[0].values.shape[1]
+                ].append(index)
         squared = 0.0
         for (samples, count), indices in by_shape.items():
-            terms = np.concatenate([track.values for index in indices for track in fields[index].tracks], dtype=float)
+            terms = np.concatenate(
+                [series.values for index in indices for series in fields[index].term_series], dtype=float
+            )
             found = denoised(terms.reshape(-1, samples, count))
             squared += len(indices) * np.square(found.noise * rms_on_sphere(_SCALP_M)[:count]).sum()
             for index, values in zip(indices, found.terms, strict=True) if found.noise.any() else ():
@@ -57,6 +61,6 @@ class Denoising:
 
 
 def _with_values(fields: Fields, values: np.ndarray) -> Fields:
-    parts = np.split(values, np.cumsum([len(track.values) for track in fields.tracks[:-1]], dtype=int))
-    tracks = [replace(track, values=part) for track, part in zip(fields.tracks, parts, strict=True)]
-    return replace(fields, tracks=tracks)
+    parts = np.split(values, np.cumsum([len(series.values) for series in fields.term_series[:-1]], dtype=int))
+    term_series = [replace(series, values=part) for series, part in zip(fields.term_series, parts, strict=True)]
+    return replace(fields, term_series=term_series)

@@ -43,7 +43,7 @@ class Compensated:
         return [self._restored(*pair) for pair in zip(image.readouts, self._source.fields(image, grid), strict=True)]
 
     def _restored(self, readout: Readout, fields: Fields) -> Fields:
-        if not any(track.values[:, 0].any() for track in fields.tracks):
+        if not any(series.values[:, 0].any() for series in fields.term_series):
             return fields  # with no measured k0, the scanner's prediction is the best there is
         recorded = self._recorded.of(readout)
         if (channels := recorded.values.shape[1]) != 1:

@@ -7,12 +7,12 @@ import numpy as np
 
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.frame import Failure, Frame, ImageError, each_image
 from gadgets.stages.model.geometry import grid_of
+from gadgets.stages.model.index import Failure, ImageError, ImageIndex, each_image
 from gadgets.stages.reading import Readout
 from gadgets.stages.terms.source import Fields, TermSource
 from nfsense_core.fields.basis import LINEAR, up_to_order
-from nfsense_core.fields.timing import Track, sample_tracks
+from nfsense_core.fields.timing import TimeSeries, sample_series
 from nfsense_core.grid import Grid
 from nfsense_core.shots import Shots
 
@@ -21,14 +21,14 @@ from nfsense_core.shots import Shots
 class EncodedShot:
     times_s: np.ndarray  # (samples,)
     data: np.ndarray  # (samples, channels), for exp(+i·phase)
-    tracks: Sequence[Track]
+    term_series: Sequence[TimeSeries]
     late_s: float = 0.0  # off-resonance has acted this much longer than `times_s` says
     is_reference: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
-    frame: Frame
+    index: ImageIndex
     grid: Grid  # in patient coordinates
     rotation: np.ndarray  # (3, 3), from those to the frame of the terms
     shots: list[EncodedShot]
@@ -43,7 +43,7 @@ class Encoded:
         """The sample at t takes the terms of t + delay. Edge samples that this leaves uncovered are dropped."""
         parts = []
         for shot in self.shots:
-            terms, covered = sample_tracks(shot.tracks, shot.times_s + delay_s)
+            terms, covered = sample_series(shot.term_series, shot.times_s + delay_s)
             if covered.mean() < 0.5:
                 raise ImageError(
                     f"A delay of {delay_s * 1e6:g} µs leaves most samples without terms. Check delay_us.",
@@ -61,14 +61,14 @@ def attach_terms(
 ) -> Iterator[Encoded | Failure]:
     def encode(image: Gathered) -> Encoded:
         rotation = source.rotation(image)
-        grid = grid_of(image.frame.encoding.recon, image.frame.head, settings)
+        grid = grid_of(image.index.encoding.recon, image.index.head, settings)
         with np.errstate(invalid="ignore"):  # what is not finite is reported below
             fields = source.fields(image, grid.in_frame(rotation))
         shots = [_shot(*pair, phase_sign, settings) for pair in zip(image.readouts, fields, strict=True)]
         use = source.use(image)
         unused = {**image.reading.unused, **use.unused}
         how = use.is_demodulated, use.traj_unit, use.other_units, unused, use.term_noise_rad
-        return Encoded(image.frame, grid, rotation, shots, *how)
+        return Encoded(image.index, grid, rotation, shots, *how)
 
     return each_image(encode, images)
 
@@ -78,15 +78,17 @@ def _shot(readout: Readout, fields: Fields, phase_sign: int, settings: Settings)
     if not np.isfinite(data).all():
         raise ImageError("Its samples hold values that are not finite. Check the conversion of the raw data.")
     removed = 0 if fields.removed_phase is None else fields.removed_phase
-    if not (np.isfinite(removed).all() and all(np.isfinite(track.values).all() for track in fields.tracks)):
+    if not (np.isfinite(removed).all() and all(np.isfinite(series.values).all() for series in fields.term_series)):
         raise ImageError("Its field terms hold values that are not finite. Export them again.")
     if phase_sign < 0:
         np.conjugate(data, out=data)
     if fields.removed_phase is not None:
         data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]
-    tracks = [replace(track, values=_used(track.values, fields.demodulated_to_m, settings)) for track in fields.tracks]
+    term_series = [
+        replace(series, values=_used(series.values, fields.demodulated_to_m, settings)) for series in fields.term_series
+    ]
     times_s = readout.times_s() if fields.times_s is None else fields.times_s
-    return EncodedShot(times_s, data, tracks, readout.late_s, readout.is_reference)
+    return EncodedShot(times_s, data, term_series, readout.late_s, readout.is_reference)
 
 
 def _used(terms: np.ndarray, demodulated_to_m: np.ndarray | None, settings: Settings) -> np.ndarray:

@@ -9,8 +9,8 @@ from gadgets.mrd.header import Encoding, Space
 from gadgets.settings import Settings
 from gadgets.settings.fields import TRAJ_UNITS
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.frame import ImageError
 from gadgets.stages.model.geometry import fov_m
+from gadgets.stages.model.index import ImageError
 from gadgets.stages.reading import Readout
 from gadgets.stages.reading.nominal import PARTITION, centre_of
 from gadgets.stages.terms.source import along_slice_axes
@@ -41,12 +41,12 @@ class PlainTraj:
 
     def k(self, image: Gathered, grid: Grid, readout: Readout, columns: np.ndarray) -> np.ndarray:
         """k (samples, 3) in rad/m and the grid's frame, from some of the readout's `traj` (samples, 2 or more)."""
-        frame = image.frame
-        count = 3 if frame.is_volume and columns.shape[1] > 2 and self._settings.traj_layout != "in_plane" else 2
-        if frame.head.encoding_space_ref not in self._scales:
-            self._scales[frame.head.encoding_space_ref] = self._settle(image, count)
-        logical = self._ordered(columns, count) * self._scales[frame.head.encoding_space_ref]
-        if frame.is_volume and count == 2:
+        index = image.index
+        count = 3 if index.is_volume and columns.shape[1] > 2 and self._settings.traj_layout != "in_plane" else 2
+        if index.head.encoding_space_ref not in self._scales:
+            self._scales[index.head.encoding_space_ref] = self._settle(image, count)
+        logical = self._ordered(columns, count) * self._scales[index.head.encoding_space_ref]
+        if index.is_volume and count == 2:
             logical[:, 2] = self._partition_k(image, readout)
         return logical @ np.array(grid.axes)[::-1]
 
@@ -77,7 +77,7 @@ class PlainTraj:
                 f"The header's trajUnit is {str(stated)[:40]!r}. {_remedy(TRAJ_UNITS)}", setting="traj_unit"
             )
         reach = np.abs(self._ordered(traj, count)).max(axis=0)[:count]
-        spaces = self._spaces(image.frame.encoding)
+        spaces = self._spaces(image.index.encoding)
         fitting = {unit: fits[0] for unit in TRAJ_UNITS if (fits := [s for s in spaces if self._fits(reach, unit, s)])}
         quoted = f"The traj reaches {' and '.join(f'{value:.4g}' for value in reach)}"
         self.unit = stated or self._inferred(image, reach, fitting, quoted)
@@ -139,7 +139,7 @@ class PlainTraj:
 
     def _partition_k(self, image: Gathered, readout: Readout) -> float:
         """A stack whose `traj` stays in its plane is encoded through it by the partition counter."""
-        encoding, space = image.frame.encoding, image.frame.head.encoding_space_ref
+        encoding, space = image.index.encoding, image.index.head.encoding_space_ref
         if space not in self._central_partitions:
             acquisitions = [piece.acquisition for each in image.readouts for piece in each.pieces]
             self._central_partitions[space] = centre_of(PARTITION, encoding, acquisitions)

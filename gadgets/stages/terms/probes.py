@@ -6,7 +6,7 @@ import numpy as np
 
 from gadgets.mrd.header import Header, Parameters, WaveformEntry
 from gadgets.settings import Settings
-from gadgets.stages.model.frame import ImageError
+from gadgets.stages.model.index import ImageError
 from nfsense_core.errors import InputError
 from nfsense_core.fields.concomitant import PROTON_HZ_PER_T
 from nfsense_core.fields.frames import mapped_from_scanner

@@ -7,10 +7,10 @@ import numpy as np
 from gadgets.mrd.header import WaveformEntry
 from gadgets.mrd.messages import FIRST_CUSTOM_WAVEFORM_ID
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.model.frame import ImageError
+from gadgets.stages.model.index import ImageError
 from gadgets.stages.reading import Readout
 from nfsense_core.errors import InputError
-from nfsense_core.fields.timing import Track, samples_until
+from nfsense_core.fields.timing import TimeSeries, samples_until
 
 _LEAST_NORMAL_BITS = 2**23  # as float32, smaller integers are denormal if positive and NaN if negative
 
@@ -28,7 +28,7 @@ class Recorded:
         self.camera = Camera(waveform_id, first_sample_s, max(0.0, delay_range_s[1]))
         self._delays_s, self._holds = (0.0, *delay_range_s), holds
 
-    def of(self, readout: Readout) -> Track:
+    def of(self, readout: Readout) -> TimeSeries:
         """Its channels, in float32 and on the readout's clock."""
         camera = self.camera
         parts = [part for part in readout.recording if part.head.waveform_id == camera.waveform_id]
@@ -52,15 +52,15 @@ class Recorded:
                 f"The waveforms with the {which} hold integers, not float32 bit patterns. Write the samples with "
                 ".astype(np.float32).view(np.uint32), since ismrmrd casts floats by value."
             )
-        track = Track(camera.first_sample_s, step_s, bits.view(np.float32).T)
+        series = TimeSeries(camera.first_sample_s, step_s, bits.view(np.float32).T)
         span_s = np.array([readout.pieces[0].times_s[0], readout.end_s])
-        if not np.any([track.covers(span_s + delay_s) for delay_s in self._delays_s], axis=0).all():
+        if not np.any([series.covers(span_s + delay_s) for delay_s in self._delays_s], axis=0).all():
             raise ImageError(
-                f"The recording with the {which} runs from {track.start_s * 1e3:.3f} to {track.end_s * 1e3:.3f} ms, "
+                f"The recording with the {which} runs from {series.start_s * 1e3:.3f} to {series.end_s * 1e3:.3f} ms, "
                 f"but its readout from {span_s[0] * 1e3:.3f} to {span_s[1] * 1e3:.3f} ms. "
                 "Record for longer, or correct firstSample_us."
             )
-        return track
+        return series
 
 
 def _are_integers(bits: np.ndarray) -> bool:

@@ -10,12 +10,12 @@ from gadgets.mrd.header import Parameters
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.model.frame import ImageError
+from gadgets.stages.model.index import ImageError
 from gadgets.stages.reading import Readout
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import ALL_TERMS, TERM_COUNTS
 from nfsense_core.fields.frames import mapped_from_scanner
-from nfsense_core.fields.timing import Track
+from nfsense_core.fields.timing import TimeSeries
 from nfsense_core.grid import Grid
 
 
@@ -23,7 +23,7 @@ from nfsense_core.grid import Grid
 class Fields:
     """The fields during one readout."""
 
-    tracks: Sequence[Track]  # of 4, 9, 16 or 20 terms along the scanner's axes, on the readout's clock
+    term_series: Sequence[TimeSeries]  # of 4, 9, 16 or 20 terms along the scanner's axes, on the readout's clock
     removed_phase: np.ndarray | None = None  # (samples,), rad: what the scanner has demodulated from the data
     demodulated_to_m: np.ndarray | None = None  # (3,): the data lack the phase that the linear terms give this point
     times_s: np.ndarray | None = None  # (samples,), where the source knows them better than the readout does
@@ -106,17 +106,17 @@ def along_slice_axes(k: np.ndarray, settings: Settings, *, has_depth: bool) -> n
     return k @ mapping
 
 
-def tracks_of(readout: Readout, terms: np.ndarray) -> list[Track]:
+def series_of(readout: Readout, terms: np.ndarray) -> list[TimeSeries]:
     """The terms (samples, terms) of a readout, as one track for each stretch without a gap."""
-    tracks: list[Track] = []
+    term_series: list[TimeSeries] = []
     row = 0
     for piece in readout.pieces:
         times = piece.times_s
         end = row + len(times)
-        last = tracks[-1] if tracks else None
+        last = term_series[-1] if term_series else None
         if last and last.step_s == piece.dwell_s and abs(times[0] - last.end_s - last.step_s) < 1e-3 * last.step_s:
-            tracks[-1] = Track(last.start_s, last.step_s, terms[row - len(last.values) : end])
+            term_series[-1] = TimeSeries(last.start_s, last.step_s, terms[row - len(last.values) : end])
         else:
-            tracks.append(Track(times[0], piece.dwell_s, terms[row:end]))
+            term_series.append(TimeSeries(times[0], piece.dwell_s, terms[row:end]))
         row = end
-    return tracks
+    return term_series

@@ -8,7 +8,7 @@ from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.model.frame import Frame
+from gadgets.stages.model.index import ImageIndex
 from gadgets.stages.model.phase_sign import phase_sign
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, scanner_rotation
 from gadgets.stages.reading import Readout
@@ -22,12 +22,12 @@ from gadgets.stages.terms.source import (
     flagged_terms,
     in_radians,
     present_terms,
-    tracks_of,
+    series_of,
 )
 from nfsense_core.errors import InputError
 from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, spread
 from nfsense_core.fields.frames import mapped_from_scanner
-from nfsense_core.fields.timing import Track
+from nfsense_core.fields.timing import TimeSeries
 from nfsense_core.grid import Grid
 
 _PLAIN_LAYOUTS = ("plain", "in_plane", "plain_k0")
@@ -47,7 +47,7 @@ class TrajSource:
         return self._description
 
     def use(self, image: Gathered) -> Use:
-        layout = self._layout(image.frame)
+        layout = self._layout(image.index)
         is_demodulated = bool(shifted_axes(self._settings, default=layout in _PLAIN_LAYOUTS))
         unused = {"the terms come from traj": ["fov_shift_delay_us", "field_strength_t"]}
         if layout not in _PLAIN_LAYOUTS:
@@ -58,7 +58,7 @@ class TrajSource:
         return Use(is_demodulated, unused, self._plain.unit, self._plain.other_units)
 
     def rotation(self, image: Gathered) -> np.ndarray:
-        if self._layout(image.frame) in (*_PLAIN_LAYOUTS, "rotated"):
+        if self._layout(image.index) in (*_PLAIN_LAYOUTS, "rotated"):
             return self._any_rotation
         rotation = scanner_rotation(self._header, self._settings, needed=True)
         return mapped_from_scanner(self._settings.axis_map) @ rotation
@@ -69,12 +69,12 @@ class TrajSource:
         return scanner_rotation(self._header, self._settings, needed=False)
 
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
-        read = self._read_plain if self._layout(image.frame) in _PLAIN_LAYOUTS else self._read_described
+        read = self._read_plain if self._layout(image.index) in _PLAIN_LAYOUTS else self._read_described
         check_traj_is_filled(image)
         return [read(image, grid, readout) for readout in image.readouts]
 
-    def _layout(self, frame: Frame) -> str:
-        columns, description = frame.head.trajectory_dimensions, frame.encoding.description.texts
+    def _layout(self, index: ImageIndex) -> str:
+        columns, description = index.head.trajectory_dimensions, index.encoding.description.texts
         if columns < 2:
             return "plain"  # as the reader made it
         if self._settings.traj_layout:
@@ -102,11 +102,11 @@ class TrajSource:
             terms[:, 0] = in_radians(_fourth(columns, "plain_k0"), self._settings)
         self._description = f"plain traj in {self._plain.unit}, " * image.reading.has_own_traj + "first order"
         point_m = demodulation_point(grid, shifted_axes(self._settings, default=True))
-        return Fields(tracks_of(readout, terms), self._ramp_shift.phase(readout, grid, point_m), point_m)
+        return Fields(series_of(readout, terms), self._ramp_shift.phase(readout, grid, point_m), point_m)
 
     def _read_described(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
-        layout, columns = self._layout(image.frame), readout.traj()
-        flagged = flagged_terms(image.frame.encoding.description)
+        layout, columns = self._layout(image.index), readout.traj()
+        flagged = flagged_terms(image.index.encoding.description)
         if self._settings.traj_layout and flagged and len(flagged) != columns.shape[1]:
             flagged = None  # the setting overrides a mask that cannot be right
         present = _columns_terms(layout, flagged, columns.shape[1])
@@ -115,18 +115,18 @@ class TrajSource:
             logical = along_slice_axes(terms[:, LINEAR], self._settings, has_depth=True)
             terms[:, LINEAR] = logical @ np.array(grid.axes)[::-1]
         self._description = f"traj of {len(present)} terms, laid out as {layout}"
-        self._check_shift_is_known(image.frame)
+        self._check_shift_is_known(image.index)
         # No nominal trajectory comes with these layouts, so the measured one stands in for it.
         point_m = demodulation_point(grid, shifted_axes(self._settings, default=False))
         if layout != "time_fourth":
-            return Fields(tracks_of(readout, terms), demodulated_to_m=point_m)
+            return Fields(series_of(readout, terms), demodulated_to_m=point_m)
         terms[:, 0] = 0
         times_s = _times_s(_fourth(columns, layout), readout)
-        return Fields(_tracks_at(times_s, terms), demodulated_to_m=point_m, times_s=times_s)
+        return Fields(_series_at(times_s, terms), demodulated_to_m=point_m, times_s=times_s)
 
-    def _check_shift_is_known(self, frame: Frame) -> None:
+    def _check_shift_is_known(self, index: ImageIndex) -> None:
         settled = self._settings.fov_shift or self._header.parameters.integer(UNDONE_SHIFTS) == 1
-        if not settled and is_camera_export(self._header) and is_off_centre(frame.head, self._header):
+        if not settled and is_camera_export(self._header) and is_off_centre(index.head, self._header):
             raise InputError(UNKNOWN_SHIFT, setting="fov_shift")
 
 
@@ -163,12 +163,12 @@ def _times_s(column: np.ndarray, readout: Readout) -> np.ndarray:
     return column - column[0] + first.times_s[0]
 
 
-def _tracks_at(times_s: np.ndarray, terms: np.ndarray) -> list[Track]:
+def _series_at(times_s: np.ndarray, terms: np.ndarray) -> list[TimeSeries]:
     """One track for each stretch of even steps."""
     steps = np.diff(times_s)
     usual_s = float(np.median(steps))
     starts = np.flatnonzero(np.abs(steps / usual_s - 1) > 0.02) + 1
     return [
-        Track(times[0], np.ptp(times) / (len(times) - 1) if len(times) > 1 else usual_s, values)
+        TimeSeries(times[0], np.ptp(times) / (len(times) - 1) if len(times) > 1 else usual_s, values)
         for times, values in zip(np.split(times_s, starts), np.split(terms, starts), strict=True)
     ]

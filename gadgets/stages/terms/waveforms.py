@@ -9,7 +9,7 @@ from gadgets.mrd.header import Header, WaveformEntry
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.model.frame import ImageError
+from gadgets.stages.model.index import ImageError
 from gadgets.stages.positions import scanner_rotation
 from gadgets.stages.reading import Readout
 from gadgets.stages.terms.demodulation import demodulation_point, has_nominal_traj, shifted_axes
@@ -23,11 +23,11 @@ from gadgets.stages.terms.source import (
     flagged_terms,
     in_radians,
     present_terms,
-    tracks_of,
+    series_of,
 )
 from nfsense_core.fields.basis import spread
 from nfsense_core.fields.frames import mapped_from_scanner
-from nfsense_core.fields.timing import Track
+from nfsense_core.fields.timing import TimeSeries
 from nfsense_core.grid import Grid
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class WaveformSource:
     def use(self, image: Gathered) -> Use:
         unused = {"the waveforms hold phases": ["term_unit"]} if self._fitter else {}
         unused |= {} if self._fitter else {"the waveforms hold finished terms": ["field_strength_t"]}
-        if not (self._shifted_axes and has_nominal_traj(image.frame.head)):
+        if not (self._shifted_axes and has_nominal_traj(image.index.head)):
             unused["no nominal traj is used"] = ["traj_unit", "traj_layout", "fov_shift_delay_us"]
         return Use(bool(self._shifted_axes), unused)
 
@@ -61,17 +61,17 @@ class WaveformSource:
         return rotation if self._fitter else mapped_from_scanner(self._settings.axis_map) @ rotation
 
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
-        if self._shifted_axes and has_nominal_traj(image.frame.head):
+        if self._shifted_axes and has_nominal_traj(image.index.head):
             check_traj_is_filled(image)
         return [self._fields(image, grid, readout) for readout in image.readouts]
 
     def _fields(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
-        tracks = [self._terms(self._recorded.of(readout))]
+        term_series = [self._terms(self._recorded.of(readout))]
         point_m = demodulation_point(grid, self._shifted_axes)
         if point_m is None:
-            return Fields(tracks)
+            return Fields(term_series)
         if has_nominal_traj(readout.head):
-            return Fields(tracks, removed_phase=self._nominal_phase(image, grid, readout, point_m))
+            return Fields(term_series, removed_phase=self._nominal_phase(image, grid, readout, point_m))
         if not self._settings.fov_shift:
             raise ImageError(
                 "Undoing its off-centre demodulation takes the nominal trajectory, but it has no traj. Add one, set "
@@ -81,9 +81,9 @@ class WaveformSource:
         if not self._stands_in:
             self._stands_in = True
             log.info("There is no nominal traj, so the measured one stands in for it in undoing the demodulation.")
-        return Fields(tracks, demodulated_to_m=point_m)
+        return Fields(term_series, demodulated_to_m=point_m)
 
-    def _terms(self, recorded: Track) -> Track:
+    def _terms(self, recorded: TimeSeries) -> TimeSeries:
         channels = recorded.values
         if not channels.any():
             raise ImageError("Its field recording is all zero. Check that the camera was triggered for it.")
@@ -98,5 +98,5 @@ class WaveformSource:
         phase = self._nominal.k(image, grid, readout, readout.traj()) @ point_m
         if not (delay_s := self._settings.fov_shift_delay_us * 1e-6):
             return phase
-        tracks = tracks_of(readout, phase[:, None])
-        return np.concatenate([track.shifted(delay_s)[:, 0] for track in tracks])
+        term_series = series_of(readout, phase[:, None])
+        return np.concatenate([series.shifted(delay_s)[:, 0] for series in term_series])

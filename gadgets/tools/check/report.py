@@ -1,16 +1,16 @@
 """The findings, as a table and a conclusion."""
 
+from gadgets.tools.check.hypotheses import Changes
 from gadgets.tools.check.search import Findings, Row
-from gadgets.tools.check.suspects import Changes
 from gadgets.tools.check.trials import ITERATIONS, Verdict
 
 _NOTABLE = 0.03  # of the data's norm, beyond noise
-_MENDED = 0.25  # of the misfit; words that leave more may have been fitted to a cause that is not on trial
+_CORRECTED = 0.25  # of the misfit; words that leave more may have been fitted to a cause that is not on trial
 
 
 def report(findings: Findings) -> list[str]:
-    noise = findings.best.noise_share**0.5
-    heading = f"Residuals of {findings.frame} after {ITERATIONS} iterations; noise would leave {noise:.4f} at most."
+    noise = findings.best.noise_fraction**0.5
+    heading = f"Residuals of {findings.index} after {ITERATIONS} iterations; noise would leave {noise:.4f} at most."
     return [
         heading,
         "",
@@ -72,7 +72,7 @@ def _doubts(findings: Findings) -> list[str]:
         f"Even the best trial leaves {left:.3f} beyond the noise. Look for motion or a new shim since the maps were "
         "made, a mask that is too small, missing terms, or fat."
     ]
-    if findings.to_add and (present is None or left > _MENDED * present.unexplained):
+    if findings.to_add and (present is None or left > _CORRECTED * present.unexplained):
         lines.append("The words below may only make up for such a cause. Look at the image before you keep them.")
     return lines
 

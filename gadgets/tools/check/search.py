@@ -9,12 +9,12 @@ from gadgets.settings import Settings
 from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.delay import with_delay
 from gadgets.stages.model.context import Observer
-from gadgets.stages.model.frame import Frame
+from gadgets.stages.model.index import ImageIndex
 from gadgets.stages.model.task import Task
 from gadgets.stages.notices.residual import BAD_FIT
 from gadgets.stages.trials import TrialImage, silence
-from gadgets.tools.check.suspects import B0_SIGN, LAYOUT, SUSPECTS, Changes, Suspect, remedies
-from gadgets.tools.check.trials import WIDE_SEARCH_US, Bench, Trial, Verdict
+from gadgets.tools.check.hypotheses import B0_SIGN, HYPOTHESES, LAYOUT, Changes, Hypothesis, remedies
+from gadgets.tools.check.trials import WIDE_SEARCH_US, Trial, TrialRunner, Verdict
 from nfsense_core.diagnosis.frequency import best_offset_hz
 from nfsense_core.errors import InputError
 
@@ -33,7 +33,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Findings:
-    frame: Frame
+    index: ImageIndex
     refusal: str  # of the present settings; empty if there is none
     present: Trial | None
     best: Trial
@@ -41,41 +41,41 @@ class Findings:
     rows: list[Row]
 
 
-def search(excerpt: TrialImage, settings: Settings, tick: Callable[[], object] = lambda: None) -> Findings:
+def search(trial_slice: TrialImage, settings: Settings, tick: Callable[[], object] = lambda: None) -> Findings:
     """`tick` is called for each trial. Raises InputError if the excerpt is refused whatever is tried."""
     given = settings
-    settings, refusal = _as_recon_would(excerpt, given)
+    settings, refusal = _as_recon_would(trial_slice, given)
     with silence():
-        starts = list(_accepted(excerpt, settings, {}))
+        starts = list(_accepted(trial_slice, settings, {}))
         if not starts:
             raise InputError(refusal)
-        round_ = _Round(excerpt, settings, starts[0], tick)
+        round_ = _Round(trial_slice, settings, starts[0], tick)
         if refusal:
-            round_ = _Round(excerpt, settings, (round_.least_of(starts) or round_.best).changes, tick)
+            round_ = _Round(trial_slice, settings, (round_.least_of(starts) or round_.best).changes, tick)
         for _ in range(_MOST_ROUNDS):
             if (better := round_.better()) is None:
                 break
-            round_ = _Round(excerpt, settings, better.changes, tick)
-        rows, present = round_.rows, round_.bench.trial({})
-        to_add = _words_needed(excerpt, given, round_)
-    return Findings(excerpt.frame, refusal, present, round_.best, to_add, rows)
+            round_ = _Round(trial_slice, settings, better.changes, tick)
+        rows, present = round_.rows, round_.runner.trial({})
+        to_add = _words_needed(trial_slice, given, round_)
+    return Findings(trial_slice.index, refusal, present, round_.best, to_add, rows)
 
 
-def _words_needed(excerpt: TrialImage, given: Settings, last: "_Round") -> Changes:
+def _words_needed(trial_slice: TrialImage, given: Settings, last: "_Round") -> Changes:
     """The best changes, less the delay if the user's `auto` does find it once the others are made."""
     others = {name: text for name, text in last.best.changes.items() if name != "delay_us"}
     if given.delay_us is None and others and others != last.best.changes:
-        estimated, _ = _as_recon_would(excerpt, given.updated(others))
-        trial = last.bench.trial({**others, "delay_us": f"{estimated.delay_us:g}"})
+        estimated, _ = _as_recon_would(trial_slice, given.updated(others))
+        trial = last.runner.trial({**others, "delay_us": f"{estimated.delay_us:g}"})
         if trial and last.best.against(trial) is not Verdict.BETTER:
             return others
     return last.best.changes
 
 
-def _as_recon_would(excerpt: TrialImage, settings: Settings) -> tuple[Settings, str]:
+def _as_recon_would(trial_slice: TrialImage, settings: Settings) -> tuple[Settings, str]:
     """The settings with a number for their delay, and why they are refused, if they are."""
     try:
-        (task,) = with_delay([excerpt.task(settings)], settings, Observer())
+        (task,) = with_delay([trial_slice.task(settings)], settings, Observer())
         assert isinstance(task, Task)
         task.shots()
     except InputError as error:
@@ -83,13 +83,13 @@ def _as_recon_would(excerpt: TrialImage, settings: Settings) -> tuple[Settings, 
     return replace(settings, delay_us=round(task.delay_s * 1e6, 9)), ""
 
 
-def _accepted(excerpt: TrialImage, settings: Settings, changes: Changes) -> Iterator[Changes]:
+def _accepted(trial_slice: TrialImage, settings: Settings, changes: Changes) -> Iterator[Changes]:
     """The ways past every refusal. Each refusal names the setting that decides it."""
     try:
-        excerpt.task(settings.updated(changes)).shots()
+        trial_slice.task(settings.updated(changes)).shots()
     except InputError as error:
         for remedy in remedies(error, changes):
-            yield from _accepted(excerpt, settings, {**changes, **remedy})
+            yield from _accepted(trial_slice, settings, {**changes, **remedy})
     else:
         yield changes
 
@@ -97,20 +97,24 @@ def _accepted(excerpt: TrialImage, settings: Settings, changes: Changes) -> Iter
 class _Round:
     """The alternatives to the best settings so far."""
 
-    def __init__(self, excerpt: TrialImage, settings: Settings, changes: Changes, tick: Callable[[], object]) -> None:
-        self.bench = Bench(excerpt, settings, changes, tick)
-        self._suspects = [suspect for suspect in SUSPECTS if not (suspect is LAYOUT and excerpt.has_recordings)]
-        best = self.bench.trial(changes)
+    def __init__(
+        self, trial_slice: TrialImage, settings: Settings, changes: Changes, tick: Callable[[], object]
+    ) -> None:
+        self.runner = TrialRunner(trial_slice, settings, changes, tick)
+        self._hypotheses = [
+            hypothesis for hypothesis in HYPOTHESES if not (hypothesis is LAYOUT and trial_slice.has_recordings)
+        ]
+        best = self.runner.trial(changes)
         if best is None:
-            raise InputError(f"{excerpt.frame} cannot be reconstructed. Run `nfsense recon` to see why.")
+            raise InputError(f"{trial_slice.index} cannot be reconstructed. Run `nfsense recon` to see why.")
         self.best = best
 
     @cached_property
     def rows(self) -> list[Row]:
-        found = [(suspect.label, self._alternative(suspect)) for suspect in self._suspects]
+        found = [(hypothesis.label, self._alternative(hypothesis)) for hypothesis in self._hypotheses]
         return [
             *(Row(label, trial, trial.against(self.best) if trial else None) for label, trial in found),
-            self._fitted("B0 offset", self._with_best_offset(self.bench.base)),
+            self._fitted("B0 offset", self._with_best_offset(self.runner.base)),
             self._fitted("delay", self._with_best_delay()),
         ]
 
@@ -121,16 +125,16 @@ class _Round:
         return self._pruned(_least(trials)) if trials else None
 
     def least_of(self, options: list[Changes], base: Changes | None = None) -> Trial | None:
-        trials = self._trials(options, self.bench.base if base is None else base)
+        trials = self._trials(options, self.runner.base if base is None else base)
         return _least(trials) if trials else None
 
     def _trials(self, options: list[Changes], base: Changes) -> list[Trial]:
-        return [trial for option in options if (trial := self.bench.trial({**base, **option}))]
+        return [trial for option in options if (trial := self.runner.trial({**base, **option}))]
 
-    def _alternative(self, suspect: Suspect) -> Trial | None:
-        trials = self._trials(self.bench.shortlist(suspect.options), self.bench.base)
+    def _alternative(self, hypothesis: Hypothesis) -> Trial | None:
+        trials = self._trials(self.runner.shortlist(hypothesis.options), self.runner.base)
         trial = closest_rival(trials, self.best) if trials else None
-        if trial and suspect is B0_SIGN and self.bench.settings.b0_offset_hz:
+        if trial and hypothesis is B0_SIGN and self.runner.settings.b0_offset_hz:
             return self._with_best_offset(trial.changes) or trial  # the offset may have made up for the wrong sign
         return trial
 
@@ -140,51 +144,51 @@ class _Round:
         return Row(label, trial, Verdict.BETTER if trial.against(self.best) is Verdict.BETTER else Verdict.NO_GAIN)
 
     def _with_best_offset(self, base: Changes) -> Trial | None:
-        task, settings = self.bench.task(base), self.bench.settings
-        further_hz = best_offset_hz(task.shots(), task.maps, self.bench.options, self.bench.resources)
+        task, settings = self.runner.task(base), self.runner.settings
+        further_hz = best_offset_hz(task.shots(), task.maps, self.runner.options, self.runner.resources)
         if further_hz is None:
             return None
         return self._zero_or(base, "b0_offset_hz", [round(settings.b0_offset_hz + further_hz, 1)])
 
     def _with_best_delay(self) -> Trial | None:
         """It is sought around zero and around the present one, and further out only where it is not found near."""
-        bench, delays_us = self.bench, []
-        for centre_s in {0.0, bench.delay_s if abs(bench.delay_s) > DELAY_SEARCH_US * 0.8e-6 else 0.0}:
+        runner, delays_us = self.runner, []
+        for centre_s in {0.0, runner.delay_s if abs(runner.delay_s) > DELAY_SEARCH_US * 0.8e-6 else 0.0}:
             for reach_us in (DELAY_SEARCH_US, WIDE_SEARCH_US):
-                survey = bench.survey(centre_s, reach_us * 1e-6)
+                survey = runner.survey(centre_s, reach_us * 1e-6)
                 if survey and survey.decides:
-                    delays_us.append(round(survey.refined_s(bench.resources) * 1e6, 2))
+                    delays_us.append(round(survey.refined_s(runner.resources) * 1e6, 2))
                     if not survey.is_at_edge(delays_us[-1] * 1e-6):
                         break
-        return self._zero_or(bench.base, "delay_us", delays_us)
+        return self._zero_or(runner.base, "delay_us", delays_us)
 
     def _zero_or(self, base: Changes, name: str, values: list[float]) -> Trial | None:
         """The best of `values`, or zero where that undoes a setting and does as well."""
         trial = self.least_of([{name: f"{value + 0.0:g}"} for value in values], base)
-        if trial and getattr(self.bench.settings, name):
-            zero = self.bench.trial({**base, name: "0"})
+        if trial and getattr(self.runner.settings, name):
+            zero = self.runner.trial({**base, name: "0"})
             if zero and trial.against(zero) is not Verdict.BETTER:
                 return zero
         return trial
 
     def _best_pair(self) -> Trial | None:
         gross = [
-            [option for option, _, _ in self.bench.distinct(suspect.options)]
-            for suspect in self._suspects
-            if suspect.is_gross
+            [option for option, _, _ in self.runner.distinct(hypothesis.options)]
+            for hypothesis in self._hypotheses
+            if hypothesis.is_gross
         ]
         pairs = [
             {**one, **other}
             for ones, others in itertools.combinations(gross, 2)
             for one, other in itertools.product(ones, others)
         ]
-        return self.least_of(self.bench.shortlist(pairs))
+        return self.least_of(self.runner.shortlist(pairs))
 
     def _pruned(self, best: Trial) -> Trial:
         """Without the changes that only made up for a mistake that has since been mended."""
         kept = best
-        for name in self.bench.base:
-            without = self.bench.trial({key: text for key, text in kept.changes.items() if key != name})
+        for name in self.runner.base:
+            without = self.runner.trial({key: text for key, text in kept.changes.items() if key != name})
             if without and best.against(without) is not Verdict.BETTER:
                 kept = without
         return kept

@@ -12,13 +12,13 @@ from gadgets.settings.corrections import DELAY_SEARCH_US
 from gadgets.stages.delay import survey_task
 from gadgets.stages.model.task import Task
 from gadgets.stages.trials import TrialImage
-from gadgets.tools.check.suspects import Changes, beyond
-from nfsense_core.diagnosis.coarse import Centre, centre_misfit, k_cells
+from gadgets.tools.check.hypotheses import Changes, beyond
+from nfsense_core.diagnosis.coarse import Centre, centre_residual, k_cells
 from nfsense_core.diagnosis.delay import DelaySurvey
 from nfsense_core.diagnosis.residual import difference, is_mirror_image, unexplained
 from nfsense_core.encoding import DEFAULT_TOLERANCE
 from nfsense_core.errors import InputError
-from nfsense_core.fields.timing import sample_tracks
+from nfsense_core.fields.timing import sample_series
 from nfsense_core.maps import Maps
 from nfsense_core.sense import Reconstruction, solve
 from nfsense_core.shots import Shots
@@ -47,7 +47,7 @@ class Verdict(Enum):
 class Trial:
     changes: Changes  # from the present settings
     result: Reconstruction
-    noise_share: float  # of the data's energy, at most
+    noise_fraction: float  # of the data's energy, at most
     noise_left: float  # the squared residual that noise alone would leave, at least
 
     @property
@@ -57,7 +57,7 @@ class Trial:
     @property
     def unexplained(self) -> float:
         """The part of the residual that is the model's fault."""
-        return unexplained(self.result.residuals, self.noise_share)
+        return unexplained(self.result.residuals, self.noise_fraction)
 
     def beats(self, other: "Trial") -> bool:
         squared = self.residual**2
@@ -75,16 +75,16 @@ class Trial:
         return is_mirror_image(self.result.image, other.result.image)
 
 
-class Bench:
+class TrialRunner:
     """Trials around one set of changes, `base`. They all take the same samples."""
 
-    def __init__(self, excerpt: TrialImage, settings: Settings, base: Changes, tick: Callable[[], object]) -> None:
+    def __init__(self, trial_slice: TrialImage, settings: Settings, base: Changes, tick: Callable[[], object]) -> None:
         self.settings, self.base = settings.updated(base), base
         self.resources = settings.resources
         tolerance = min(settings.tolerance, DEFAULT_TOLERANCE)
         self.options = SolverOptions(iterations=ITERATIONS, engine=settings.engine, tolerance=tolerance)
-        self._excerpt, self._present, self._tick = excerpt, settings, tick
-        task = excerpt.task(self.settings)
+        self._trial_slice, self._present, self._tick = trial_slice, settings, tick
+        task = trial_slice.task(self.settings)
         self.delay_s = task.delay_s
         self._whole = task
         covered = task.rows_covered(_delays_tried(task))
@@ -92,7 +92,7 @@ class Bench:
         self._trials: dict[bytes, Trial] = {}
 
     def task(self, changes: Changes) -> Task:
-        return self._excerpt.task(self._present.updated(changes)).with_rows(self._rows)
+        return self._trial_slice.task(self._present.updated(changes)).with_rows(self._rows)
 
     def survey(self, centre_s: float, reach_s: float) -> DelaySurvey | None:
         """Of the delays around `centre_s`; None if too few samples have terms for them all."""
@@ -107,7 +107,7 @@ class Bench:
             if (key := _fingerprint(shots, task.maps)) not in self._trials:
                 self._tick()
                 result = solve(shots, task.maps, self.options, self.resources)
-                self._trials[key] = Trial({}, result, task.noise_share(), _noise_left(task))
+                self._trials[key] = Trial({}, result, task.noise_fraction(), _noise_left(task))
         except InputError:
             return None
         return replace(self._trials[key], changes=beyond(self._present, changes))
@@ -137,7 +137,7 @@ class Bench:
     def _glance(self, shots: Shots, maps: Maps) -> float:
         """Rounded, so that the earlier of two equal options stays ahead."""
         self._tick()
-        return float(f"{centre_misfit(Centre.of([shots], maps), shots, self.resources):.3g}")
+        return float(f"{centre_residual(Centre.of([shots], maps), shots, self.resources):.3g}")
 
 
 def _noise_left(task: Task) -> float:
@@ -158,7 +158,7 @@ def _inner_rows(task: Task, covered: list[np.ndarray]) -> list[np.ndarray]:
     """Near the edge of k-space no image on the grid fits the data, and a wrong setting can do better than the right."""
     grid, reaches = task.maps.grid, []
     for shot in task.encoded.shots:
-        terms, _ = sample_tracks(shot.tracks, shot.times_s + task.delay_s)
+        terms, _ = sample_series(shot.term_series, shot.times_s + task.delay_s)
         through, down, across = (2 * k_cells(terms, grid) / grid.shape).T
         reaches.append(np.maximum(through, np.hypot(down, across)))
     limit = max(_INNER, np.quantile(np.concatenate(reaches)[np.concatenate(covered)], _LEAST_INNER))

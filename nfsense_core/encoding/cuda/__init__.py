@@ -8,7 +8,7 @@ from nfsense_core.encoding.cuda.description import Description, describe
 from nfsense_core.encoding.cuda.library import INSTALL, DeviceError, DeviceMemoryError, refusal, runtime
 from nfsense_core.encoding.cuda.operator import CudaOperator, DirectOperator, FourierOperator
 from nfsense_core.encoding.cuda.pool import Device, devices
-from nfsense_core.encoding.fourier import Sketch
+from nfsense_core.encoding.fourier import Draft
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
@@ -48,7 +48,7 @@ def require() -> None:
 def cuda_operator(
     problem: Problem,
     resources: Resources,
-    sketch: Sketch | None = None,
+    draft: Draft | None = None,
     operations: int = 1,
     within_seconds: float = inf,
 ) -> CudaOperator | None:
@@ -60,13 +60,13 @@ def cuda_operator(
         InputError: if CuPy is missing, broken or driverless, or if no GPU passes its self-check.
         DeviceMemoryError: if no GPU has room. Any later call on the operator may raise it, or a DeviceError.
     """
-    seconds, reason = _seconds(problem, resources, sketch, operations), "None has room for it."
+    seconds, reason = _seconds(problem, resources, draft, operations), "None has room for it."
     while seconds:
         if not (claim := devices().first_to_finish(seconds, within_seconds)):
             return None
         try:
-            if sketch:
-                return sketch.checked(partial(FourierOperator, problem, claim=claim), resources)
+            if draft:
+                return draft.checked(partial(FourierOperator, problem, claim=claim), resources)
             return DirectOperator(problem, resources, claim)
         except DeviceError as error:
             del seconds[claim.device]
@@ -74,7 +74,7 @@ def cuda_operator(
     raise DeviceMemoryError(f"No GPU can take this problem. {reason}")
 
 
-def predicted_seconds(problem: Problem, resources: Resources | None = None, sketch: Sketch | None = None) -> float:
+def predicted_seconds(problem: Problem, resources: Resources | None = None, draft: Draft | None = None) -> float:
     """What a normal operation should take on the quickest GPU; infinite if none can do it.
 
     The first call runs the self-check. It raises nothing, and shares its one warning with `available`.
@@ -82,7 +82,7 @@ def predicted_seconds(problem: Problem, resources: Resources | None = None, sket
     if not available():
         return inf
     try:
-        return min(_seconds(problem, resources or Resources.of(), sketch, 1).values(), default=inf)
+        return min(_seconds(problem, resources or Resources.of(), draft, 1).values(), default=inf)
     except DeviceError:
         return inf
     except InputError as error:
@@ -90,9 +90,9 @@ def predicted_seconds(problem: Problem, resources: Resources | None = None, sket
         return inf
 
 
-def _seconds(problem: Problem, resources: Resources, sketch: Sketch | None, operations: int) -> dict[Device, float]:
+def _seconds(problem: Problem, resources: Resources, draft: Draft | None, operations: int) -> dict[Device, float]:
     found = {}
     for device in devices().usable(problem.terms.shape[-1]):
         with suppress(DeviceError):
-            found[device] = operations * device.seconds(problem, resources, sketch)
+            found[device] = operations * device.seconds(problem, resources, draft)
     return {device: seconds for device, seconds in found.items() if seconds < inf}

@@ -15,7 +15,7 @@ class DeviceDescription:
     name: str = "unknown"
     compute_capability: str = "unknown"
     memory_bytes: int = 0
-    forms: tuple[Verdict, ...] = ()  # at third order; the fastest right one first, and the Fourier engine last
+    variants: tuple[Verdict, ...] = ()  # at third order; the fastest right one first, and the Fourier engine last
     failure: str | None = None  # why it cannot be used
 
 
@@ -33,14 +33,14 @@ def describe() -> Description:
     obstacle = runtime().obstacle
     if found and all(device.failure for device in found):
         obstacle = "no GPU passed its self-check"
-    faulty = obstacle or any(form.failure for device in found for form in device.forms)
+    faulty = obstacle or any(variant.failure for device in found for variant in device.variants)
     return Description(getattr(runtime().cupy, "__version__", None), found, obstacle, INSTALL if faulty else None)
 
 
 def _describe(device: Device) -> DeviceDescription:
     try:
         properties = runtime().cupy.cuda.runtime.getDeviceProperties(device.index)
-        forms = (*device.verdicts(HARMONICS), device.fourier_verdict())
+        variants = (*device.verdicts(HARMONICS), device.fourier_verdict())
     except Exception as error:
         return DeviceDescription(device.index, failure=one_line(error))
     return DeviceDescription(
@@ -48,6 +48,6 @@ def _describe(device: Device) -> DeviceDescription:
         properties["name"].decode(errors="replace"),
         f"{properties['major']}.{properties['minor']}",
         properties["totalGlobalMem"],
-        forms,
-        forms[0].failure,
+        variants,
+        variants[0].failure,
     )

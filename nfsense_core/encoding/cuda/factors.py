@@ -11,7 +11,7 @@ from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError
 
 _EXACT_STEPS = 2**23  # half of the integers that float32 holds, since rounding to the grid may enlarge a factor
-_MOST_TURNS = 1e6  # where the error passes 1e-4 rad
+_MOST_CYCLES = 1e6  # where the error passes 1e-4 rad
 _UNIFORM_TERM = 1  # k0's column of K, whose function is 1 everywhere
 
 
@@ -22,15 +22,15 @@ def split_factors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """
     with np.errstate(over="ignore", invalid="ignore"):
         temporal, spatial = _centred(*problem.phase_factors())
-        most_turns = _peaks(temporal) * _peaks(spatial)
-    if not most_turns.sum() < _MOST_TURNS:
+        most_cycles = _peaks(temporal) * _peaks(spatial)
+    if not most_cycles.sum() < _MOST_CYCLES:
         raise InputError(
-            f"The phase differs by {2 * np.pi * most_turns.sum():.1e} rad between voxels, which it does in no scan; "
+            f"The phase differs by {2 * np.pi * most_cycles.sum():.1e} rad between voxels, which it does in no scan; "
             "check the units of times, terms, positions and B0."
         )
-    step = 2 ** np.ceil(np.log2(max(most_turns.sum(), 1) / _EXACT_STEPS) / 2)
+    step = 2 ** np.ceil(np.log2(max(most_cycles.sum(), 1) / _EXACT_STEPS) / 2)
     # Both factors of a term get the same peak, so that one grid suits them all.
-    peaks = np.sqrt(most_turns)
+    peaks = np.sqrt(most_cycles)
     return _split(temporal, peaks, step), _split(spatial, peaks, step)
 
 

@@ -10,7 +10,7 @@ from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.library import runtime
 from nfsense_core.encoding.fourier.plan import Plan
 from nfsense_core.encoding.fourier.transform import Transform
-from nfsense_core.encoding.operator import Resident
+from nfsense_core.encoding.operator import DeviceArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,30 +34,30 @@ class _Steps:
         layout = np.array([*plan.shape, *plan.widths], np.int32)
         self._taps = tuple(map(self.arrays.asarray, (layout, plan.firsts, plan.weights)))
 
-    def grid(self) -> Resident:
+    def grid(self) -> DeviceArray:
         return self.arrays.empty(self._shape, np.complex64)
 
-    def place(self, image: Resident, sensitivities: Resident, factors: Resident, grid: Resident) -> None:
+    def place(self, image: DeviceArray, sensitivities: DeviceArray, factors: DeviceArray, grid: DeviceArray) -> None:
         grid.fill(0)
         kernels.gridding("place_voxels", sensitivities.shape, self._points, image, sensitivities, factors, grid)
 
-    def collect(self, grid: Resident, sensitivities: Resident, factors: Resident, image: Resident) -> None:
+    def collect(self, grid: DeviceArray, sensitivities: DeviceArray, factors: DeviceArray, image: DeviceArray) -> None:
         kernels.gridding("collect_voxels", sensitivities.shape, self._points, grid, sensitivities, factors, image)
 
-    def interpolate(self, grid: Resident, factors: Resident, signal: Resident) -> None:
+    def interpolate(self, grid: DeviceArray, factors: DeviceArray, signal: DeviceArray) -> None:
         kernels.gridding("interpolate_samples", signal.shape, *self._taps, grid, factors, signal)
 
-    def spread(self, signal: Resident, factors: Resident, grid: Resident) -> None:
+    def spread(self, signal: DeviceArray, factors: DeviceArray, grid: DeviceArray) -> None:
         grid.fill(0)
         kernels.gridding("spread_samples", signal.shape, *self._taps, signal, factors, grid)
 
-    def to_k_space(self, grid: Resident) -> Resident:
+    def to_k_space(self, grid: DeviceArray) -> DeviceArray:
         return self._transformed(self.arrays.fft.ifftn, "forward", grid)
 
-    def from_k_space(self, grid: Resident) -> Resident:
+    def from_k_space(self, grid: DeviceArray) -> DeviceArray:
         return self._transformed(self.arrays.fft.fftn, "backward", grid)
 
-    def _transformed(self, transform: Callable[..., Resident], norm: str, grid: Resident) -> Resident:
+    def _transformed(self, transform: Callable[..., DeviceArray], norm: str, grid: DeviceArray) -> DeviceArray:
         sizes = [size for size in self._shape[:3] if size > 1]
         if not sizes:
             return grid

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nfsense_core.encoding.cuda.library import runtime
-from nfsense_core.encoding.operator import Resident
+from nfsense_core.encoding.operator import DeviceArray
 
 # As in phasor.cuh and fused.cu.
 THREADS = 128
@@ -34,7 +34,7 @@ def options(terms: int) -> tuple[str, ...]:
     return "--std=c++17", f"-DTERMS={terms}"
 
 
-def phasors(temporal: Resident, spatial: Resident) -> Resident:
+def phasors(temporal: DeviceArray, spatial: DeviceArray) -> DeviceArray:
     """The rows of P (samples, voxels) for some rows of the temporal factors."""
     (samples, terms, _), voxels = temporal.shape, len(spatial)
     block = runtime().cupy.empty((samples, voxels), np.complex64)
@@ -44,7 +44,7 @@ def phasors(temporal: Resident, spatial: Resident) -> Resident:
     return block
 
 
-def fused_sum(name: str, target_factors: Resident, source_factors: Resident, values: Resident) -> Resident:
+def fused_sum(name: str, target_factors: DeviceArray, source_factors: DeviceArray, values: DeviceArray) -> DeviceArray:
     """Run `fused_forward` or `fused_adjoint`: values (sources, coils) → (targets, coils)."""
     cupy = runtime().cupy
     (targets, terms, _), (sources, coils) = target_factors.shape, values.shape
@@ -58,7 +58,7 @@ def fused_sum(name: str, target_factors: Resident, source_factors: Resident, val
     return sums
 
 
-def gridding(name: str, shape: tuple[int, int], *arrays: Resident) -> None:
+def gridding(name: str, shape: tuple[int, int], *arrays: DeviceArray) -> None:
     """Run a kernel of gridding.cu for all rows of `shape`, which is (voxels or samples, coils)."""
     rows, coils = shape
     for first in range(0, rows, ROWS_PER_LAUNCH):

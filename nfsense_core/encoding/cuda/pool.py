@@ -9,7 +9,6 @@ from functools import cache
 from math import inf
 from weakref import WeakSet
 
-from nfsense_core.encoding.cuda.forms import Layout, layouts
 from nfsense_core.encoding.cuda.library import (
     DeviceError,
     DeviceMemoryError,
@@ -20,8 +19,9 @@ from nfsense_core.encoding.cuda.library import (
     release_unused_memory,
     runtime,
 )
-from nfsense_core.encoding.cuda.selfcheck import Verdict, check_forms, check_fourier
-from nfsense_core.encoding.fourier import Sketch
+from nfsense_core.encoding.cuda.selfcheck import Verdict, check_fourier, check_variants
+from nfsense_core.encoding.cuda.variants import Layout, layouts
+from nfsense_core.encoding.fourier import Draft
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import one_line
 from nfsense_core.resources import Resources
@@ -86,7 +86,7 @@ class Device:
             return [Verdict("any", failure=self._breakdown)]
         with self._checking:
             if terms not in self._verdicts:
-                self._verdicts[terms] = self._check(lambda: check_forms(terms))
+                self._verdicts[terms] = self._check(lambda: check_variants(terms))
             return self._verdicts[terms]
 
     def fourier_verdict(self) -> Verdict:
@@ -97,10 +97,10 @@ class Device:
             self._fourier = self._fourier or self._check(lambda: [check_fourier()])[0]
             return self._fourier
 
-    def seconds(self, problem: Problem, resources: Resources, sketch: Sketch | None) -> float:
+    def seconds(self, problem: Problem, resources: Resources, draft: Draft | None) -> float:
         """What a normal operation should take, by the direct sum or else by `sketch`; infinite if it cannot run."""
-        if sketch:
-            return self.fourier_verdict().seconds_per_entry * sketch.entries + _LAUNCH_SECONDS * sketch.batches
+        if draft:
+            return self.fourier_verdict().seconds_per_entry * draft.entries + _LAUNCH_SECONDS * draft.batches
         options = self.options(problem, resources)
         return _LAUNCH_SECONDS + options[0][1] if options else inf
 
@@ -110,7 +110,9 @@ class Device:
         with self.selected():
             budget = min(free_bytes() // 2, resources.memory_bytes)  # the rest is for vectors and other slices
         return [
-            (layout, verdict.seconds(problem)) for verdict in right for layout in layouts(verdict.form, problem, budget)
+            (layout, verdict.seconds(problem))
+            for verdict in right
+            for layout in layouts(verdict.variant, problem, budget)
         ]
 
     def _check(self, check: Callable[[], list[Verdict]]) -> list[Verdict]:
@@ -125,7 +127,9 @@ class Device:
         if all(verdict.failure for verdict in verdicts) and any(verdict.out_of_memory for verdict in verdicts):
             raise DeviceMemoryError(f"GPU {self.index} has too little free memory for its self-check.")
         for verdict in verdicts:
-            log.info("GPU %d, %s form: %s", self.index, verdict.form, verdict.failure or f"error {verdict.error:.1e}")
+            log.info(
+                "GPU %d, %s form: %s", self.index, verdict.variant, verdict.failure or f"error {verdict.error:.1e}"
+            )
         return verdicts
 
 

@@ -9,9 +9,9 @@ from time import perf_counter
 import numpy as np
 
 from nfsense_core.encoding.cuda import kernels
-from nfsense_core.encoding.cuda.forms import FORMS, Layout, layouts
 from nfsense_core.encoding.cuda.fourier import FourierLayout
 from nfsense_core.encoding.cuda.library import free_bytes, is_out_of_memory, runtime
+from nfsense_core.encoding.cuda.variants import VARIANTS, Layout, layouts
 from nfsense_core.encoding.fourier.operator import CpuSteps
 from nfsense_core.encoding.fourier.plan import Plan, entries
 from nfsense_core.encoding.fourier.transform import Transform
@@ -35,7 +35,7 @@ _TIMED_RUNS = 2
 
 @dataclass(frozen=True)
 class Verdict:
-    form: str
+    variant: str
     error: float | None = None  # relative L2, the worst of forward, adjoint and normal
     seconds_per_entry: float = inf  # in a normal operation: of P with 16 coils, or of a Fourier plan
     failure: str | None = None
@@ -46,10 +46,11 @@ class Verdict:
         return self.seconds_per_entry * problem.times.size * problem.voxels * ceil(problem.coils / kernels.COILS)
 
 
-def check_forms(terms: int) -> list[Verdict]:
+def check_variants(terms: int) -> list[Verdict]:
     """Check the binaries for this many field terms. The fastest right form comes first."""
     verdicts = [
-        _verdict(form, partial(_error, form, terms), partial(_seconds, form, terms), _TIMED_SIDES) for form in FORMS
+        _verdict(variant, partial(_error, variant, terms), partial(_seconds, variant, terms), _TIMED_SIDES)
+        for variant in VARIANTS
     ]
     return sorted(verdicts, key=_rank)
 
@@ -65,14 +66,14 @@ def _rank(verdict: Verdict) -> tuple[bool, float]:
 Timing = Callable[[int], tuple[float, float]]  # for a size: a normal operation's seconds, and its entries
 
 
-def _verdict(form: str, error_of: Callable[[], float], timing: Timing, sizes: tuple[int, ...]) -> Verdict:
+def _verdict(variant: str, error_of: Callable[[], float], timing: Timing, sizes: tuple[int, ...]) -> Verdict:
     try:
         error = error_of()
         if not error <= ERROR_LIMIT:
-            return Verdict(form, error, failure=f"it differs from the reference by {error:.1e}")
-        return Verdict(form, error, _seconds_per_entry(timing, sizes))
+            return Verdict(variant, error, failure=f"it differs from the reference by {error:.1e}")
+        return Verdict(variant, error, _seconds_per_entry(timing, sizes))
     except Exception as failure:  # a missing library, a compiler that does not know the card, and so on
-        return Verdict(form, failure=one_line(failure), out_of_memory=is_out_of_memory(failure))
+        return Verdict(variant, failure=one_line(failure), out_of_memory=is_out_of_memory(failure))
 
 
 def _error(name: str, terms: int) -> float:
@@ -83,10 +84,10 @@ def _error(name: str, terms: int) -> float:
     signal = reference.forward(np.ones(problem.voxels))
     combined = reference.adjoint(signal)
 
-    form = Layout(name, _CHECKED_HEIGHT).build(problem)
-    forward = form.forward(cupy.asarray(images)).get()
-    adjoint = form.adjoint(cupy.asarray(signal[0])).get()
-    normal = form.normal(cupy.asarray(images)).get()
+    variant = Layout(name, _CHECKED_HEIGHT).build(problem)
+    forward = variant.forward(cupy.asarray(images)).get()
+    adjoint = variant.adjoint(cupy.asarray(signal[0])).get()
+    normal = variant.normal(cupy.asarray(images)).get()
     with np.errstate(all="ignore"):  # a faulty card may return anything
         return _worst(
             (forward, signal[0]), *(((back * images.conj()).sum(axis=1), combined) for back in (adjoint, normal))
@@ -129,8 +130,8 @@ def _seconds(name: str, terms: int, side: int) -> tuple[float, float]:
     problem = _made_up_problem(side, side, kernels.COILS, terms)
     if not (fitting := layouts(name, problem, free_bytes() // 2)):
         return inf, side**2
-    form, images = fitting[0].build(problem), runtime().cupy.asarray(problem.sensitivities)
-    return _best_seconds(lambda: form.normal(images)), side**2
+    variant, images = fitting[0].build(problem), runtime().cupy.asarray(problem.sensitivities)
+    return _best_seconds(lambda: variant.normal(images)), side**2
 
 
 def _fourier_seconds(side: int) -> tuple[float, float]:

@@ -16,25 +16,25 @@ from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)
 
-_LEVEL_SHARES = (0.45, 0.2, 0.06)  # of the tolerance, for each level: at first, and after a failed check
+_LEVEL_FRACTIONS = (0.45, 0.2, 0.06)  # of the tolerance, for each level: at first, and after a failed check
 _PASS_MARK = 0.8  # of the tolerance; the check sees only a sample
-_COIL_SHARE = 0.55  # of the tolerance; with the pass mark, in quadrature, it stays below it
+_COIL_FRACTION = 0.55  # of the tolerance; with the pass mark, in quadrature, it stays below it
 _MOST_TABLE_BYTES = 2 * 10**9  # a table saves at most a fifth of a pass, so larger ones are not worth their memory
 
 
-def sketch_seconds(problem: Problem) -> float:
-    """What making a `Sketch` takes on one core."""
+def draft_seconds(problem: Problem) -> float:
+    """What making a `Draft` takes on one core."""
     return 0.03 + 2.5e-6 * (problem.voxels + problem.times.size)
 
 
-class Sketch:
+class Draft:
     """A tree whose levels are chosen, and whose cost is therefore known, but which is not built yet."""
 
     def __init__(self, problem: Problem, coordinates: Coordinates, tolerance: float, instruction_set: str) -> None:
         self._problem, self._tolerance, self._isa = problem, tolerance, instruction_set
         self._boxes = Boxes(coordinates)
-        self._coil_error = _COIL_SHARE * tolerance
-        self.layout = self._layout(coordinates, _LEVEL_SHARES[0])
+        self._coil_error = _COIL_FRACTION * tolerance
+        self.layout = self._layout(coordinates, _LEVEL_FRACTIONS[0])
 
     @property
     def operation_seconds(self) -> float:
@@ -54,7 +54,7 @@ class Sketch:
     def build(self, resources: Resources) -> FastOperator | None:
         """None if no tree passes the self-check."""
         layout = self.layout
-        for attempt, share in enumerate(_LEVEL_SHARES):
+        for attempt, share in enumerate(_LEVEL_FRACTIONS):
             if attempt:
                 layout = self._layout(layout.coordinates, share)
             if not layout.rates:

@@ -12,9 +12,9 @@ from nfsense_core.encoding.fast.tiles import Tiling
 from nfsense_core.encoding.phase import phasors
 
 _SEGMENT_NODES = 64  # of the leaves. Shorter segments suit the cache, but each end costs a few nodes.
-_FLOAT32_TURNS = 1e5  # times the tolerance: a phase of this size is rounded by a fiftieth of it
+_FLOAT32_CYCLES = 1e5  # times the tolerance: a phase of this size is rounded by a fiftieth of it
 _PACKED_TOLERANCE = 3e-4
-_FULL_SHARES = 5  # more levels than this must each err less
+_FULL_FRACTIONS = 5  # more levels than this must each err less
 
 
 class Level(NamedTuple):
@@ -35,7 +35,7 @@ class Tree:
         self.voxels = layout.order[np.concatenate(self._places)]
         segments = max(1, int(rates[0].nodes / _SEGMENT_NODES))
         segments = max(min(segments, 16), round(segments / 2))
-        cuts = segment_cuts(rates[0].pace, 2 ** int(np.log2(segments)) if segments < 16 else segments)
+        cuts = segment_cuts(rates[0].phase_path, 2 ** int(np.log2(segments)) if segments < 16 else segments)
         self._native = _native.Tree(isa, coordinates.temporal, self._levels, lowest_levels(rates, cuts), cuts, threads)
         self._layout, self._threads, self._lanes = layout, threads, _native.lanes(isa)
         self.table_bytes = 0
@@ -111,7 +111,7 @@ def _levels(layout: Layout, tolerance: float) -> tuple[list[np.ndarray], list[Ti
     root = Tiling(np.array([0]), np.array([len(spatial)]), 0 * spatial[:1], layout.coordinates.extent)
     tilings = [*(rate.tiling for rate in layout.rates), root]
     # The levels' errors add in quadrature. The leaves' nodes have none, so their stencils may have larger weights.
-    error = last.accuracy.error * min(1, (_FULL_SHARES / len(layout.rates)) ** 0.5)
+    error = last.accuracy.error * min(1, (_FULL_FRACTIONS / len(layout.rates)) ** 0.5)
     accuracies = [Accuracy(tiling.extent, error, error / (1.5 if level else 6)) for level, tiling in enumerate(tilings)]
 
     places = np.arange(len(spatial))  # in `layout.order`, of the voxels that have no tile yet
@@ -126,7 +126,7 @@ def _levels(layout: Layout, tolerance: float) -> tuple[list[np.ndarray], list[Ti
         offsets = np.vstack([spatial.take(layout.order[voxels[-1]], 0), child_centres])
         parents = np.arange(len(tiling.starts)).repeat(np.diff(child_starts))
         offsets -= tiling.centres.take(np.append(tile[inside], parents), 0)
-        wide = tiling.extent @ reach > _FLOAT32_TURNS * tolerance
+        wide = tiling.extent @ reach > _FLOAT32_CYCLES * tolerance
         levels.append(Level(voxel_starts, child_starts, offsets, bool(wide), tolerance >= _PACKED_TOLERANCE, accuracy))
         places, child_places, child_centres = places[~inside], tiling.starts, tiling.centres
     return voxels, tilings, levels

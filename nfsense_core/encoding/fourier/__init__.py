@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 Operator = TypeVar("Operator", bound=EncodingOperator)
 
-_KERNEL_SHARE, _FACTOR_SHARE = 0.5, 0.7  # of the tolerance; they add in quadrature
+_KERNEL_FRACTION, _FACTOR_FRACTION = 0.5, 0.7  # of the tolerance; they add in quadrature
 _OVERSAMPLINGS = (1.15, 1.25, 1.4, 1.6, 2.0, 3.0)
 _MOST_AMPLIFICATION = 12.0  # of rounding errors, which the adjoint does not mirror
 _MOST_POINTS_A_VOXEL = 100  # in the box around the voxels; beyond it they are no grid
@@ -32,14 +32,14 @@ _MOST_POINTS = 2**30
 _CHECKED_SAMPLES = 512
 _PROBED_VOXELS, _PROBED_SAMPLES = 150, 50
 _WORST_VOXEL = 1.3  # needs so many times the rank of a typical one, or more
-_SKETCH_SECONDS = 4e-5  # times the cube of the rank
+_DRAFT_SECONDS = 4e-5  # times the cube of the rank
 # What a batch takes on one core.
 _FFT_SECONDS = 4.5e-9  # for a point, and each halving of an axis
 _VOXEL_SECONDS, _SAMPLE_SECONDS, _CALL_SECONDS = 9e-9, 1e-8, 1e-4
 
 
-def sketch_seconds(problem: Problem) -> float:
-    """What making a `Sketch` takes on one core, for a low rank."""
+def draft_seconds(problem: Problem) -> float:
+    """What making a `Draft` takes on one core, for a low rank."""
     return 0.03 + 1e-6 * (problem.voxels + problem.times.size)
 
 
@@ -54,7 +54,7 @@ def least_seconds(problem: Problem, coordinates: Coordinates, tolerance: float, 
     batch = _FFT_SECONDS * points * math.log2(points) + _VOXEL_SECONDS * problem.voxels
     coils = min(problem.coils, 8 + problem.coils / 4)  # the weaker ones need fewer factors
     batches = math.ceil(max(rank, _WORST_VOXEL * (rank - 1)) * coils / _native.BATCH)
-    return _SKETCH_SECONDS * rank**3 + 2 * operations * batches * (batch + 3 * _SAMPLE_SECONDS * coordinates.samples)
+    return _DRAFT_SECONDS * rank**3 + 2 * operations * batches * (batch + 3 * _SAMPLE_SECONDS * coordinates.samples)
 
 
 def _least_rank(coordinates: Coordinates, tolerance: float) -> int:
@@ -70,7 +70,7 @@ def _least_rank(coordinates: Coordinates, tolerance: float) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class Draft:
     """The grid and the rank are chosen, and so the cost is known, but no large array is made yet."""
 
     problem: Problem
@@ -85,29 +85,27 @@ class Sketch:
     @classmethod
     def of(
         cls, problem: Problem, coordinates: Coordinates, tolerance: float, isa: str, slack: float = math.inf
-    ) -> "Sketch | None":
+    ) -> "Draft | None":
         """None where the voxels lie on no grid, or the rank is too high, or over `slack` times the hopeful guess."""
         if least_seconds(problem, coordinates, tolerance) == math.inf:
             return None
-        least_rank, error = _least_rank(coordinates, tolerance), _FACTOR_SHARE * tolerance
+        least_rank, error = _least_rank(coordinates, tolerance), _FACTOR_FRACTION * tolerance
         most_rank = min(MOST_RANK, slack * _WORST_VOXEL * least_rank)
-        sketches: list[Sketch] = []
+        drafts: list[Draft] = []
         # Cartesian lines need no kernel, but what lies beside them adds to the rank.
         for periods in dict.fromkeys([cartesian_periods(coordinates), (0,) * coordinates.axes]):
             split = Split.of(coordinates, periods, tolerance)
-            grids = [axes for factor in _OVERSAMPLINGS if (axes := _axes(split, factor, _KERNEL_SHARE * tolerance))]
+            grids = [axes for factor in _OVERSAMPLINGS if (axes := _axes(split, factor, _KERNEL_FRACTION * tolerance))]
             if not grids or not (factors := Factors.of(split, error, least_rank, most_rank)):
                 continue
             (rank,) = factors.ranks(np.ones(1), error)
             coils = Coils(problem.sensitivities, rank)
-            ranks = factors.ranks(coils.likely_shares, error)
+            ranks = factors.ranks(coils.likely_fractions, error)
             batches = max(1, int(np.ceil(ranks * coils.size / _native.BATCH).sum()))
-            sketches += [
-                cls(problem, coordinates.chain, tolerance, isa, factors, axes, coils, batches) for axes in grids
-            ]
+            drafts += [cls(problem, coordinates.chain, tolerance, isa, factors, axes, coils, batches) for axes in grids]
             if rank <= 2 * least_rank:
                 break
-        return min(sketches, key=lambda sketch: sketch.operation_seconds, default=None)
+        return min(drafts, key=lambda draft: draft.operation_seconds, default=None)
 
     @property
     def points(self) -> int:
@@ -149,7 +147,7 @@ class Sketch:
     def checked(self, operator_for: Callable[[Plan], Operator], resources: Resources) -> Operator | None:
         """The operator on whichever device, or None if it fails the self-check."""
         inputs = self.problem.sensitivities, self.chain, self.factors, self.axes, self.coils
-        plan = make_plan(*inputs, _FACTOR_SHARE * self.tolerance, self.isa, resources.threads)
+        plan = make_plan(*inputs, _FACTOR_FRACTION * self.tolerance, self.isa, resources.threads)
         operator = operator_for(plan)
         error = self._error(operator)
         log.debug(

@@ -18,7 +18,7 @@ _FITTED_PER_RANK, _TESTED_PER_FITTED = 4, 4
 _FINEST, _HARDEST = 2500, 16
 _SLOTS = 2**19  # of the hash table of cells
 _TRIED_POINTS = 5000
-_FINEST_STEP_TURNS = 1e-5
+_FINEST_STEP_CYCLES = 1e-5
 _SPARE = 0.3  # of the error: further factors are known down to this, for coils that must share it
 _ROWS_AT_ONCE = 2**17
 
@@ -32,7 +32,7 @@ class Cells:
     def of(cls, points: np.ndarray, wanted: int, counts: np.ndarray | None = None) -> "Cells":
         """About `wanted` cubes that hold all `points` (points, columns), which are in turns."""
         tried = points[:: 1 + len(points) // _TRIED_POINTS]
-        fine, coarse = _FINEST_STEP_TURNS, 2 * float(largest(tried).max()) + _FINEST_STEP_TURNS
+        fine, coarse = _FINEST_STEP_CYCLES, 2 * float(largest(tried).max()) + _FINEST_STEP_CYCLES
         while coarse > 1.05 * fine:
             step = (fine * coarse) ** 0.5
             fine, coarse = (step, coarse) if len(np.unique(_slots(tried, step))) > wanted else (fine, step)

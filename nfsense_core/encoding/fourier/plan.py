@@ -53,7 +53,7 @@ class Coils:
         probed /= np.maximum(np.linalg.norm(probed, axis=1, keepdims=True), 1e-300)
         components = np.linalg.eigh(probed.conj().T @ probed)[1][:, ::-1]
         self.rows = np.pad(components.conj().T, ((0, -count % self.size), (0, 0))).astype(np.complex64)
-        self.likely_shares = self.shares(probed @ self.rows.conj().T)
+        self.likely_fractions = self.shares(probed @ self.rows.conj().T)
 
     def shares(self, virtual: np.ndarray) -> np.ndarray:
         """The largest share of a voxel's energy that each group has."""
@@ -94,7 +94,7 @@ def make_plan(
     ranks[0] = max(ranks[0], 1)
     groups = np.flatnonzero(ranks).max() + 1
     temporal = factors.temporal(sample_order, ranks.max(), size, isa, threads)
-    temporal *= phasors(split.sample_offset + sum(turns for _, _, turns in taps))[sample_order, None]
+    temporal *= phasors(split.sample_offset + sum(cycles for _, _, cycles in taps))[sample_order, None]
     return Plan(
         shape=shape,
         widths=tuple(axis.width for axis in laid),

@@ -10,7 +10,10 @@ from nfsense_core.encoding.phase import largest, mixed, phasors, principal
 _NEGLIGIBLE = 1e-3  # turns, as a share of the tolerance
 _TRIED_SAMPLES = 200
 _MOST_OVERSAMPLING = 4  # of a Cartesian axis, over the mask
-_OFF_LINE_STEPS, _OFF_LINE_TURNS = 0.2, 0.35  # how far a sample may lie from its line, and the phase that this may make
+_OFF_LINE_STEPS, _OFF_LINE_CYCLES = (
+    0.2,
+    0.35,
+)  # how far a sample may lie from its line, and the phase that this may make
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +76,9 @@ def cartesian_periods(coordinates: Coordinates) -> tuple[int, ...]:
         steps = np.outer(periods, coordinates.temporal[rows, axis] * coordinates.pitches[axis])
         steps -= _common_fraction(steps)[:, None]
         off_steps = np.abs(steps - np.rint(steps)).max(axis=1)
-        off_turns = off_steps / periods * extent / 2
-        fits = (off_steps < _OFF_LINE_STEPS) & (off_turns < _OFF_LINE_TURNS)
-        best = fits & (off_turns < 2 * off_turns[fits].min(initial=1) + 1e-4)
+        off_cycles = off_steps / periods * extent / 2
+        fits = (off_steps < _OFF_LINE_STEPS) & (off_cycles < _OFF_LINE_CYCLES)
+        best = fits & (off_cycles < 2 * off_cycles[fits].min(initial=1) + 1e-4)
         found.append(int(periods[best.argmax()]) if best.any() else 0)
     return tuple(found)
 

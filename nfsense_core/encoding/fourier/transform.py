@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from nfsense_core.encoding.fourier.plan import Plan
-from nfsense_core.encoding.operator import Resident
+from nfsense_core.encoding.operator import DeviceArray
 
 
 class Steps(Protocol):
@@ -16,21 +16,25 @@ class Steps(Protocol):
     def arrays(self) -> Any:
         """NumPy or CuPy."""
 
-    def grid(self) -> Resident:
+    def grid(self) -> DeviceArray:
         """Not initialised: (*shape, batch)."""
 
-    def place(self, image: Resident, sensitivities: Resident, factors: Resident, grid: Resident) -> None: ...
+    def place(
+        self, image: DeviceArray, sensitivities: DeviceArray, factors: DeviceArray, grid: DeviceArray
+    ) -> None: ...
 
-    def collect(self, grid: Resident, sensitivities: Resident, factors: Resident, image: Resident) -> None: ...
+    def collect(
+        self, grid: DeviceArray, sensitivities: DeviceArray, factors: DeviceArray, image: DeviceArray
+    ) -> None: ...
 
-    def interpolate(self, grid: Resident, factors: Resident, signal: Resident) -> None: ...
+    def interpolate(self, grid: DeviceArray, factors: DeviceArray, signal: DeviceArray) -> None: ...
 
-    def spread(self, signal: Resident, factors: Resident, grid: Resident) -> None: ...
+    def spread(self, signal: DeviceArray, factors: DeviceArray, grid: DeviceArray) -> None: ...
 
-    def to_k_space(self, grid: Resident) -> Resident:
+    def to_k_space(self, grid: DeviceArray) -> DeviceArray:
         """The unnormalised FFT with exp(+i·phase) along the first three axes. It may overwrite `grid`."""
 
-    def from_k_space(self, grid: Resident) -> Resident:
+    def from_k_space(self, grid: DeviceArray) -> DeviceArray:
         """Its adjoint, which need be right only where there are voxels."""
 
 
@@ -47,7 +51,7 @@ class Transform:
             upload(large) if is_resident else large for large in (plan.sensitivities, plan.spatial, plan.temporal)
         )
 
-    def forward(self, x: Resident) -> Resident:
+    def forward(self, x: DeviceArray) -> DeviceArray:
         """(samples, coils)"""
         signal = self._signal()
         image, grid = x[self._voxel_order], self._steps.grid()
@@ -57,13 +61,13 @@ class Transform:
         y[self._sample_order] = signal.transpose(1, 0, 2).reshape(len(y), -1) @ self._coils
         return y
 
-    def adjoint(self, y: Resident) -> Resident:
+    def adjoint(self, y: DeviceArray) -> DeviceArray:
         signal, image, grid = self.compact(y), self._image(), self._steps.grid()
         for group in range(len(signal)):
             grid = self._adjoint(group, signal[group], grid, image)
         return self._in_order(image)
 
-    def weighted(self, x: Resident, weights: Resident | None) -> tuple[Resident, Resident]:
+    def weighted(self, x: DeviceArray, weights: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
         signal, image, product, grid = self._signal(), x[self._voxel_order], self._image(), self._steps.grid()
         weights = None if weights is None else weights.reshape(-1, 1)[self._sample_order]
         for group in range(len(signal)):
@@ -71,39 +75,39 @@ class Transform:
             grid = self._adjoint(group, signal[group] if weights is None else weights * signal[group], grid, product)
         return self._in_order(product), signal
 
-    def compact(self, y: Resident) -> Resident:
+    def compact(self, y: DeviceArray) -> DeviceArray:
         groups, _, size = self._sensitivities.shape
         virtual = (y.reshape(-1, self._coils.shape[1]) @ self._coils.conj().T)[self._sample_order]
         return self._arrays.ascontiguousarray(virtual.reshape(-1, groups, size).transpose(1, 0, 2), np.complex64)
 
-    def _forward(self, group: int, image: Resident, grid: Resident, signal: Resident) -> Resident:
+    def _forward(self, group: int, image: DeviceArray, grid: DeviceArray, signal: DeviceArray) -> DeviceArray:
         for sensitivities, spatial, temporal in self._batches(group):
             self._steps.place(image, sensitivities, spatial, grid)
             grid = self._steps.to_k_space(grid)
             self._steps.interpolate(grid, temporal, signal)
         return grid
 
-    def _adjoint(self, group: int, signal: Resident, grid: Resident, image: Resident) -> Resident:
+    def _adjoint(self, group: int, signal: DeviceArray, grid: DeviceArray, image: DeviceArray) -> DeviceArray:
         for sensitivities, spatial, temporal in self._batches(group):
             self._steps.spread(signal, temporal, grid)
             grid = self._steps.from_k_space(grid)
             self._steps.collect(grid, sensitivities, spatial, image)
         return grid
 
-    def _batches(self, group: int) -> Iterator[tuple[Resident, Resident, Resident]]:
+    def _batches(self, group: int) -> Iterator[tuple[DeviceArray, DeviceArray, DeviceArray]]:
         upload = self._arrays.asarray
         sensitivities = upload(self._sensitivities[group])
         for batch in range(self._plan.batches[group]):
             yield sensitivities, upload(self._spatial[batch]), upload(self._temporal[batch])
 
-    def _image(self) -> Resident:
+    def _image(self) -> DeviceArray:
         return self._arrays.zeros(len(self._voxel_order), np.complex64)
 
-    def _signal(self) -> Resident:
+    def _signal(self) -> DeviceArray:
         groups, _, size = self._sensitivities.shape
         return self._arrays.zeros((groups, len(self._sample_order), size), np.complex64)
 
-    def _in_order(self, image: Resident) -> Resident:
+    def _in_order(self, image: DeviceArray) -> DeviceArray:
         x = self._arrays.empty(len(image), np.complex64)
         x[self._voxel_order] = image
         return x

@@ -12,24 +12,24 @@ from gadgets.mrd.messages import Message
 from gadgets.settings import Settings
 from gadgets.stages.chain import read_until_maps
 from gadgets.stages.gather import Gathered, gather
-from gadgets.stages.model.context import Site
-from gadgets.stages.model.frame import Failure, ImageError, declared_count, each_image
+from gadgets.stages.model.context import Context
 from gadgets.stages.model.geometry import grid_of
+from gadgets.stages.model.index import Failure, ImageError, declared_count, each_image
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.route.map_sources import MapSource, map_source
 from gadgets.stages.terms import term_source
 from gadgets.stages.trials import TrialImage
-from nfsense_core.diagnosis.residual import MOSTLY_NOISE, noise_share
+from nfsense_core.diagnosis.residual import MOSTLY_NOISE, noise_fraction
 from nfsense_core.errors import InputError
 
 
-def take_excerpt(header: Header, messages: Iterable[Message], settings: Settings, site: Site) -> TrialImage:
+def take_trial_slice(header: Header, messages: Iterable[Message], settings: Settings, context: Context) -> TrialImage:
     """The image with the most signal. Reading ends once each slice has come, if one of them has any."""
     noise = NoiseScans()
-    scan = read_until_maps(header, messages, settings, noise, site)
+    scan = read_until_maps(header, messages, settings, noise, context)
     if isinstance(scan, Calibration):
         raise InputError("The scan is a prescan. Give the spiral or EPI as the scan, and this file with --prescan.")
-    source_for = partial(map_source, scan.maps, site.b0_map, header)
+    source_for = partial(map_source, scan.maps, context.b0_map, header)
     try:
         source = source_for(settings)
     except InputError:  # where the headers disagree on the sign, either serves to choose a slice
@@ -40,9 +40,9 @@ def take_excerpt(header: Header, messages: Iterable[Message], settings: Settings
         if isinstance(result, Failure):
             choice.obstacle = str(result)
         # One image more, since only what follows an image shows that it had not ended early.
-        if choice.best and len(seen) >= declared_count(result.frame.encoding, ("slice",)):
+        if choice.best and len(seen) >= declared_count(result.index.encoding, ("slice",)):
             break
-        seen.add(result.frame.head.idx.slice)
+        seen.add(result.index.head.idx.slice)
     if choice.best is None:
         raise InputError(f"There is no image to check. {choice.obstacle}")
     return TrialImage(choice.best, header, source_for, noise)
@@ -63,10 +63,10 @@ class _Choice:
         # One without its recordings is still taken if there is no other, so that its refusal says what is missing.
         rank = (not self._needs_recordings or all(readout.recording for readout in image.readouts), energy)
         if self.best is None or rank > self._rank:
-            if noise_share(data) >= MOSTLY_NOISE:
+            if noise_fraction(data) >= MOSTLY_NOISE:
                 raise ImageError("Its samples are mostly noise. Check a scan with more signal.")
-            grid = grid_of(image.frame.encoding.recon, image.frame.head, self._settings)
-            if not self._settings.self_calibrate and not self._source.maps(image.frame, grid).mask.any():
+            grid = grid_of(image.index.encoding.recon, image.index.head, self._settings)
+            if not self._settings.self_calibrate and not self._source.maps(image.index, grid).mask.any():
                 raise ImageError("The maps show no object here. Check that they belong to this scan.")
             self.best, self._rank = image, rank
         return image

@@ -13,7 +13,7 @@ Changes = Mapping[str, str]  # as `--set` takes them
 
 
 @dataclass(frozen=True)
-class Suspect:
+class Hypothesis:
     label: str
     options: tuple[Changes, ...]  # of two that fit alike, the earlier is named
     is_gross: bool = False  # it can ruin the fit so wholly that mending a second mistake shows no gain
@@ -38,15 +38,15 @@ _UNITS = _options("traj_unit", *TRAJ_UNITS) + _options("term_unit", "rad", "cycl
 _LAYOUTS = ("k0_first", "k0_fourth", "time_fourth", "plain_k0", "rotated", "in_plane")
 _SHIFTS = ("off", "all", "read,phase", "read", "phase", "slice", "read,slice", "phase,slice")
 
-B0_SIGN = Suspect("B0 sign", _options("b0_sign", "+1", "-1"))
-LAYOUT = Suspect("traj layout", _options("traj_layout", *_LAYOUTS))
-SUSPECTS = (
-    Suspect("phase sign", _options("phase_sign", "+1", "-1"), is_gross=True),
-    Suspect("axes", _options("axis_map", *_axis_maps()), is_gross=True),
-    Suspect("trajectory unit", _UNITS, is_gross=True),
+B0_SIGN = Hypothesis("B0 sign", _options("b0_sign", "+1", "-1"))
+LAYOUT = Hypothesis("traj layout", _options("traj_layout", *_LAYOUTS))
+HYPOTHESES = (
+    Hypothesis("phase sign", _options("phase_sign", "+1", "-1"), is_gross=True),
+    Hypothesis("axes", _options("axis_map", *_axis_maps()), is_gross=True),
+    Hypothesis("trajectory unit", _UNITS, is_gross=True),
     LAYOUT,
-    Suspect("field-of-view shift", _options("fov_shift", *_SHIFTS), is_gross=True),
-    Suspect("k0", _options("k0", "on", "off", "negated")),
+    Hypothesis("field-of-view shift", _options("fov_shift", *_SHIFTS), is_gross=True),
+    Hypothesis("k0", _options("k0", "on", "off", "negated")),
     B0_SIGN,
 )
 _ONLY_WHEN_REFUSED = _options("patient_position", *PATIENT_POSITIONS) + _options("delay_us", "0")
@@ -56,7 +56,7 @@ def remedies(refusal: InputError, tried: Changes) -> list[Changes]:
     """The values of the setting that a refusal names, unless it is in `tried`."""
     if refusal.setting is None or refusal.setting in tried:
         return []
-    options = [*(option for suspect in SUSPECTS for option in suspect.options), *_ONLY_WHEN_REFUSED]
+    options = [*(option for hypothesis in HYPOTHESES for option in hypothesis.options), *_ONLY_WHEN_REFUSED]
     return list(_options(refusal.setting, *refusal.values)) or [
         option for option in options if refusal.setting in option
     ]

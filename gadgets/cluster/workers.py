@@ -13,7 +13,7 @@ from distributed import Future
 
 from gadgets.cluster.scheduler import Scheduler, release_fault
 from gadgets.cluster.versions import release
-from gadgets.cluster.worker import Offer, offer
+from gadgets.cluster.worker import Capacity, capacity
 from nfsense_core.errors import InputError, one_line
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
@@ -25,7 +25,9 @@ WAIT_FOR_WORKERS_S = 60.0
 STUCK_S = 5.0  # paused with nothing to do, after which a worker's images go to others
 WAIT_FOR_MEMORY_S = 20.0
 
-Share = Callable[[Offer, int], tuple[int, Resources]]  # of a worker among so many: images at once, and what each takes
+Share = Callable[
+    [Capacity, int], tuple[int, Resources]
+]  # of a worker among so many: images at once, and what each takes
 
 
 @dataclass(eq=False)
@@ -40,20 +42,20 @@ class Member:
     sending_maps: threading.Lock = field(default_factory=threading.Lock)
 
 
-def survey(scheduler: Scheduler, workers: list[str], engine: str) -> tuple[dict[str, Offer], dict[str, str]]:
+def survey(scheduler: Scheduler, workers: list[str], engine: str) -> tuple[dict[str, Capacity], dict[str, str]]:
     """The offers of the workers that are fit, and what is wrong with the others."""
     faults = {
         name: fault for name, theirs in scheduler.ask(workers, release).items() if (fault := release_fault(theirs))
     }
-    offers = {}
-    for name, answer in scheduler.ask([name for name in workers if name not in faults], offer).items():
+    capacities = {}
+    for name, answer in scheduler.ask([name for name in workers if name not in faults], capacity).items():
         if isinstance(answer, Exception):
             faults[name] = f"does not answer ({one_line(answer)}). Check its log."
         elif engine == "cuda" and answer.no_cuda:
             faults[name] = f"has no GPU to use. {answer.no_cuda}"
         else:
-            offers[name] = answer
-    return offers, faults
+            capacities[name] = answer
+    return capacities, faults
 
 
 def no_fit_worker(faults: dict[str, str]) -> InputError:
@@ -61,7 +63,7 @@ def no_fit_worker(faults: dict[str, str]) -> InputError:
     return InputError(f"No Dask worker can be used. The one at {name} {fault}")
 
 
-class Roster:
+class WorkerPool:
     """Follows workers as they come and go. Any thread may call it."""
 
     def __init__(self, scheduler: Scheduler, engine: str, share: Share) -> None:
@@ -138,13 +140,13 @@ class Roster:
             self._choosing.notify_all()
 
     def _enrolled(self, new: list[str], others: int) -> dict[str, Member]:
-        offers, faults = survey(self._scheduler, new, self._engine)
+        capacities, faults = survey(self._scheduler, new, self._engine)
         present = self._scheduler.workers()
         for name in faults.keys() & present:  # one that has just died is not at fault
             self._faults[name] = faults[name]
-            if offers or others:
+            if capacities or others:
                 log.warning("The Dask worker at %s is left out. It %s", name, faults[name])
-        return {name: Member(name, *self._share(one, others + len(offers))) for name, one in offers.items()}
+        return {name: Member(name, *self._share(one, others + len(capacities))) for name, one in capacities.items()}
 
     def _require_hope(self) -> None:
         if stuck := next(iter(self._stuck_since), None):

@@ -15,7 +15,7 @@ _AXES = {"sensitivities": "(coil, slice, phase, read)", "b0_hz": "(slice, phase,
 
 
 @dataclass(frozen=True, eq=False)
-class ForeignMaps:
+class ExternalMaps:
     sensitivities: np.ndarray  # (coil, slice, phase, read), complex64; they multiply the data as stored
     b0_hz: np.ndarray  # (slice, phase, read), float32
     mask: np.ndarray  # (slice, phase, read), bool
@@ -25,7 +25,7 @@ class ForeignMaps:
         return len(self.sensitivities)
 
 
-def load_foreign_maps(path: Path, memory_bytes: int) -> ForeignMaps:
+def load_external_maps(path: Path, memory_bytes: int) -> ExternalMaps:
     try:
         with ZipFile(path) as archive:
             names = [name for name in _AXES if f"{name}.npy" in archive.namelist()]
@@ -51,7 +51,7 @@ def _check_headers(path: Path, archive: ZipFile, names: list[str], memory_bytes:
             raise InputError(f"{name} in {path} has the shape {shape}, past the memory budget. Raise memory_gb.")
 
 
-def _checked(path: Path, arrays: dict[str, np.ndarray]) -> ForeignMaps:
+def _checked(path: Path, arrays: dict[str, np.ndarray]) -> ExternalMaps:
     sensitivities, b0_hz = arrays["sensitivities"], arrays["b0_hz"]
     mask = arrays.get("mask", np.ones(b0_hz.shape, bool))
     if b0_hz.ndim not in (2, 3) or not b0_hz.shape == mask.shape == sensitivities.shape[1:] or not sensitivities.size:
@@ -69,4 +69,4 @@ def _checked(path: Path, arrays: dict[str, np.ndarray]) -> ForeignMaps:
     sensitivities[:, ~finite] = b0_hz[~finite] = 0
     if not sensitivities[:, mask].any():
         raise InputError(f"The mask in {path} is empty, or no coil is sensitive in it. Check how the maps were saved.")
-    return ForeignMaps(sensitivities, b0_hz, mask)
+    return ExternalMaps(sensitivities, b0_hz, mask)

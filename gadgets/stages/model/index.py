@@ -14,7 +14,7 @@ _LONGEST_LINE = 4  # samples per voxel along the read axis, with oversampling an
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class ImageIndex:
     """One slice or volume, at one repetition."""
 
     head: ismrmrd.AcquisitionHeader  # of its first acquisition
@@ -71,18 +71,18 @@ class ImageError(InputError):
 
 @dataclass(frozen=True)
 class Failure:
-    frame: Frame
+    index: ImageIndex
     reason: str
     setting: str | None = None  # that decides the matter, if one does
     is_written: bool = False  # the image was made all the same, and is not to be trusted
 
     def __str__(self) -> str:
-        return f"{self.frame}: {self.reason}"
+        return f"{self.index}: {self.reason}"
 
 
 class _Framed(Protocol):
     @property
-    def frame(self) -> Frame: ...
+    def index(self) -> ImageIndex: ...
 
 
 Given = TypeVar("Given", bound=_Framed)
@@ -95,4 +95,4 @@ def each_image(step: Callable[[Given], Made], items: Iterable[Given | Failure]) 
         try:
             yield item if isinstance(item, Failure) else step(item)
         except ImageError as error:
-            yield Failure(item.frame, str(error), error.setting)
+            yield Failure(item.index, str(error), error.setting)
