@@ -1,5 +1,6 @@
 """Where the voxels of a slice or volume are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,3 +67,16 @@ class Grid:
         """The same voxels in another frame, whose coordinates are `rotation` (3, 3) times these."""
         through, down, across = (as_vector(rotation @ axis) for axis in self.axes)
         return Grid(self.shape, self.spacing_m, as_vector(rotation @ self.centre_m), (through, down, across))
+
+
+def stacked(slices: Sequence[Grid]) -> Grid:
+    """Evenly spaced slices above one another, in order, as one grid."""
+    first, count = slices[0], len(slices)
+    if count == 1:
+        return first
+    normal = np.array(first.axes[0]) / np.linalg.norm(first.axes[0])
+    step_m = float(np.subtract(slices[-1].centre_m, first.centre_m) @ normal) / (count - 1)
+    centre_m = as_vector(first.centre_m + count // 2 * step_m * normal)
+    return Grid(
+        (count, *first.shape[1:]), (step_m, *first.spacing_m[1:]), centre_m, (as_vector(normal), *first.axes[1:])
+    )

@@ -29,6 +29,7 @@ class Calibration:
     # The mask settings at calibration. They are not applied to `stacks`, so that a scan can still override them.
     masked: bool = True
     mask_grow_mm: float = 0.0
+    warnings: tuple[str, ...] = ()  # about the prescan; they hold for every image that is made with it
 
     @property
     def coils(self) -> int:

@@ -13,7 +13,6 @@ import numpy as np
 
 from gadgets.calibration.calibration import Calibration
 from gadgets.calibration.exam import Exam
-from gadgets.calibration.warned import WarnedCalibration, warnings_of
 from gadgets.mrd import limits
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
@@ -117,7 +116,7 @@ def _description(calibration: Calibration) -> dict[str, Any]:
         "volumetric": calibration.volumetric,
         "masked": calibration.masked,
         "mask_grow_mm": calibration.mask_grow_mm,
-        "warnings": warnings_of(calibration),
+        "warnings": calibration.warnings,
     }
 
 
@@ -136,7 +135,7 @@ def _calibration(description: dict[str, Any], arrays: list[np.ndarray]) -> Calib
     grids = [Grid(**grid) for grid in description["grids"]]
     masks, trusted = ([array > 0 for array in arrays[first::4]] for first in (2, 3))
     _require(description["phase_sign"] in (1, -1) and math.isfinite(description["mask_grow_mm"]))
-    return WarnedCalibration(
+    return Calibration(
         stacks=tuple(map(Maps, grids, arrays[::4], arrays[1::4], masks, trusted)),
         noise_covariance=covariance,
         active=np.array([bool(active) for active in description["live"]]),

@@ -25,7 +25,7 @@ from nfsense_core.errors import InputError, one_line
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Reconstruction
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import SolverOptions
 
 log = logging.getLogger(__name__)

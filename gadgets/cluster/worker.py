@@ -12,7 +12,7 @@ from nfsense_core.errors import InputError
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Iterate, Reconstruction, solve
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import SolverOptions
 
 

@@ -24,7 +24,7 @@ from gadgets.stages.notices.warnings import OwnWarnings, with_scan_warnings
 from gadgets.stages.oversampling import crop_oversampling
 from gadgets.stages.positions import in_patient_frame
 from gadgets.stages.prepare import prepare
-from gadgets.stages.route import CalibratedScan, calibrate, declares_prescan
+from gadgets.stages.route import CalibratedScan, declares_prescan, route
 from gadgets.stages.route.map_sources import map_source, on_solving_grid
 from gadgets.stages.solve import solve_images
 from gadgets.stages.terms import term_source
@@ -42,36 +42,23 @@ class Scan:
     residual_check: ResidualCheck
 
 
-def run_chain(
-    header: Header, messages: Iterable[Message], settings: Settings, context: Context
-) -> Generator[ismrmrd.Image | Failure, None, None]:
-    """A scan's images, each as soon as it is made. A calibration stream gives none, and goes to the site's store.
+def read_until_maps(
+    header: Header, messages: Iterable[Message], settings: Settings, noise: NoiseScans, context: Context
+) -> Calibration | CalibratedScan:
+    """The stages that find a stream's maps. A prescan ends here."""
+    for warning in header.unreadable:
+        log.warning("%s", warning)
+    has_own_maps = isinstance(context.maps, ExternalMaps) or (context.maps is None and settings.self_calibrate)
 
-    Raises:
-        InputError: for what spoils the whole stream. What spoils one image comes as a Failure.
-    """
-    return hearing_each(_run(header, messages, settings, context, heard_so_far()))
-
-
-def _run(
-    header: Header, messages: Iterable[Message], settings: Settings, context: Context, earlier_warnings: tuple[str, ...]
-) -> Generator[ismrmrd.Image | Failure, None, None]:
-    if not declares_prescan(header):  # which is calibrated here, whatever solves the images
-        context.solvers.require(settings)
-    scan = open_stream(header, messages, settings, context)
-    if isinstance(scan, Scan):
-        if declares_prescan(header):
-            context.solvers.require(settings)
-        tasks = with_scan_warnings(scan.tasks, earlier_warnings)
-        solved = solve_images(tasks, header, settings, context.observer, context.solvers)
-        solved = crop_oversampling(scan.residual_check.judged(solved))
-        yield from make_images(solved, scan.phase_sign, settings, context.observer)
+    messages = take_noise(refuse_noise_alone(messages), noise)
+    messages = in_patient_frame(messages, header, settings, has_own_maps=has_own_maps and context.b0_map is None)
+    return route(messages, header, settings, noise, context)
 
 
 def open_stream(
     header: Header, messages: Iterable[Message], settings: Settings, context: Context
 ) -> Calibration | Scan:
-    """The stages before the solver."""
+    """Those, and the stages from there to the solver."""
     noise = NoiseScans()
     scan = read_until_maps(header, messages, settings, noise, context)
     if isinstance(scan, Calibration):
@@ -85,24 +72,46 @@ def open_stream(
         return None if settings.self_calibrate else trial_image(image).best_unit(units, settings)
 
     maps, terms = OwnWarnings(maps_for(settings)), term_source(header, settings, best_unit)
-    residual_check = ResidualCheck(
-        trial_image, settings, isinstance(scan.maps, ExternalMaps) or context.b0_map is not None
-    )
-    gathered = residual_check.remembering(maps.remembering(gather(scan.messages, header, settings, terms.camera)))
-    encoded = on_solving_grid(attach_terms(gathered, terms, maps.phase_sign, settings), maps)
-    tasks = marking_unused(maps.given(prepare(encoded, maps, noise, settings)), scan.maps, settings, context)
-    return Scan(with_delay(tasks, settings, context.observer), maps.phase_sign, residual_check)
+    check = ResidualCheck(trial_image, settings, isinstance(scan.maps, ExternalMaps) or context.b0_map is not None)
+
+    gathered = gather(scan.messages, header, settings, terms.camera)
+    gathered = check.remembering(maps.remembering(gathered))
+    encoded = attach_terms(gathered, terms, maps.phase_sign, settings)
+    encoded = on_solving_grid(encoded, maps)
+    tasks = prepare(encoded, maps, noise, settings)
+    tasks = marking_unused(maps.given(tasks), scan.maps, settings, context)
+    tasks = with_delay(tasks, settings, context.observer)
+    return Scan(tasks, maps.phase_sign, check)
 
 
-def read_until_maps(
-    header: Header, messages: Iterable[Message], settings: Settings, noise: NoiseScans, context: Context
-) -> Calibration | CalibratedScan:
-    for warning in header.unreadable:
-        log.warning("%s", warning)
-    messages = take_noise(refuse_noise_alone(messages), noise)
-    has_own_maps = isinstance(context.maps, ExternalMaps) or (context.maps is None and settings.self_calibrate)
-    messages = in_patient_frame(messages, header, settings, has_own_maps=has_own_maps and context.b0_map is None)
-    return calibrate(messages, header, settings, noise, context)
+def _all_stages(
+    header: Header, messages: Iterable[Message], settings: Settings, context: Context, earlier_warnings: tuple[str, ...]
+) -> Generator[ismrmrd.Image | Failure, None, None]:
+    """Those, and the stages from the solver to the images."""
+    if not declares_prescan(header):  # which is calibrated here, whatever solves the images
+        context.solvers.require(settings)
+    scan = open_stream(header, messages, settings, context)
+    if isinstance(scan, Calibration):
+        return
+    if declares_prescan(header):
+        context.solvers.require(settings)
+
+    tasks = with_scan_warnings(scan.tasks, earlier_warnings)
+    solved = solve_images(tasks, header, settings, context.observer, context.solvers)
+    solved = scan.residual_check.judged(solved)
+    solved = crop_oversampling(solved)
+    yield from make_images(solved, scan.phase_sign, settings, context.observer)
+
+
+def run_chain(
+    header: Header, messages: Iterable[Message], settings: Settings, context: Context
+) -> Generator[ismrmrd.Image | Failure, None, None]:
+    """A scan's images, each as soon as it is made. A calibration stream gives none, and goes to the context's store.
+
+    Raises:
+        InputError: for what invalidates the whole stream. What concerns one image comes as a Failure.
+    """
+    return hearing_each(_all_stages(header, messages, settings, context, heard_so_far()))
 
 
 def run_calibration(header: Header, messages: Iterable[Message], settings: Settings, context: Context) -> Calibration:

@@ -44,7 +44,7 @@ def _holding(tasks: Iterator[Task | Failure], held: deque[Task | Failure], room_
         held.append(task)
         if isinstance(task, Task):
             yield task
-            room_bytes -= task.maps.sensitivities.nbytes + sum(shot.data.nbytes for shot in task.encoded.shots)
+            room_bytes -= task.nbytes
         if room_bytes < 0 or len(held) >= _MOST_HELD:
             return
 

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _MOST_OVERSAMPLING = 8
 
 
 def crop_oversampling(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
-    return each_image(_cropped, results)
+    return each_image(_Cropper().cropped, results)
 
 
 def encoded_grid(image: Encoded) -> Grid:
@@ -78,18 +79,23 @@ def _encoded_shape(index: ImageIndex) -> Shape:
     return tuple(sizes[::-1])
 
 
-def _cropped(solved: Solved) -> Solved:
-    task, maps = solved.task, solved.task.maps
-    shape = solved.index.encoding.recon.matrix[::-1]
-    if maps.grid.shape == shape:
-        return solved
-    starts = np.array(maps.grid.shape) // 2 - np.array(shape) // 2
-    box: tuple[Any, ...] = (..., *(slice(start, start + size) for start, size in zip(starts, shape, strict=True)))
-    trusted = None if maps.trusted is None else maps.trusted[box]
-    maps = Maps(_resized(maps.grid, shape), maps.sensitivities[box], maps.b0_hz[box], maps.mask[box], trusted)
-    task = replace(task, maps=maps, encoded=replace(task.encoded, grid=_resized(task.encoded.grid, shape)))
-    reconstruction = replace(solved.reconstruction, image=solved.reconstruction.image[box])
-    return replace(solved, task=task, reconstruction=reconstruction)
+class _Cropper:
+    def __init__(self) -> None:
+        self._maps: WeakKeyDictionary[Maps, Maps] = WeakKeyDictionary()  # a series keeps one object for its maps
+
+    def cropped(self, solved: Solved) -> Solved:
+        task, wide = solved.task, solved.task.maps
+        shape = solved.index.encoding.recon.matrix[::-1]
+        if wide.grid.shape == shape:
+            return solved
+        starts = np.array(wide.grid.shape) // 2 - np.array(shape) // 2
+        box: tuple[Any, ...] = (..., *(slice(start, start + size) for start, size in zip(starts, shape, strict=True)))
+        if wide not in self._maps:
+            self._maps[wide] = wide.moved(_resized(wide.grid, shape), lambda values: values[box])
+        encoded = replace(task.encoded, grid=_resized(task.encoded.grid, shape))
+        task = replace(task, maps=self._maps[wide], encoded=encoded)
+        reconstruction = replace(solved.reconstruction, image=solved.reconstruction.image[box])
+        return replace(solved, task=task, reconstruction=reconstruction)
 
 
 def _resized(grid: Grid, shape: Shape) -> Grid:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gadgets.settings import Settings
 from gadgets.stages.model.index import Failure, ImageError, each_image
+from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.route.map_sources import MapSource
@@ -76,7 +77,7 @@ class _Preparer:
     def _whitening_of(self, active: np.ndarray, image: Encoded) -> Whitening:
         own = self._noise.covariance(len(active))
         for stored in (own, self._source.noise_covariance):
-            covariance = stored if stored is None or self._source.phase_sign > 0 else stored.conj()
+            covariance = for_sign(stored, self._source.phase_sign)
             if (covariance := believed(covariance, active, (shot.data.T for shot in image.shots))) is not None:
                 whitening = Whitening.of(covariance * np.outer(active, active))
                 # A converter that gives the scan no dwell gave the prescan's noise none either.

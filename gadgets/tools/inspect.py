@@ -22,7 +22,7 @@ from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.gather.recordings import field_entry
 from gadgets.stages.model.context import Observer
 from gadgets.stages.model.index import Failure
-from gadgets.stages.model.phase_sign import phase_sign
+from gadgets.stages.model.phase_sign import is_guessed, phase_sign
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame, is_camera_export, is_sync_shot
 from gadgets.stages.reading.nominal import NO_TRAJECTORY, lacks_promised_traj
@@ -140,7 +140,7 @@ def _read_scan(
     with opened(settings) as file:
         header, source = file.header, term_source(file.header, settings)
         sign = phase_sign(header, settings)
-        is_guess = not (settings.phase_sign or header.declared_phase_sign or header.vendor)
+        is_guess = is_guessed(header, settings)
         found.read_as.append(("Phase sign", f"{sign:+}" + ", a guess, since the header names no vendor" * is_guess))
         messages = in_patient_frame(take_noise(file.messages, NoiseScans()), header, settings, has_own_maps=True)
         gathered = gather(imaging_data(messages, header, settings, coils), header, settings, source.camera)

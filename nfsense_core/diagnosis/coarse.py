@@ -11,7 +11,7 @@ from nfsense_core.grid import Grid, as_vector
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import solve
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import SolverOptions
 
 _CELLS = 8  # how far the centre reaches by default, in steps of 1/FOV
@@ -77,11 +77,15 @@ def _in_blocks(maps: Maps, block: np.ndarray) -> Maps:
         return values
 
     counts = sums(maps.mask.astype(np.float32))
-    sensitivities, b0_hz = (sums(part * maps.mask) / counts.clip(1) for part in (maps.sensitivities, maps.b0_hz))
     centre_index = np.array(counts.shape) // 2 * block + (block - 1) / 2 - np.array(grid.shape) // 2
     centre_m = grid.centre_m + centre_index * grid.spacing_m @ np.array(grid.axes)
     coarse = Grid(counts.shape, as_vector(block * grid.spacing_m), as_vector(centre_m), grid.axes)
-    return Maps(coarse, sensitivities, b0_hz, counts > 0)
+
+    def means(values: np.ndarray) -> np.ndarray:
+        total = sums(values * maps.mask)
+        return total > 0 if values.dtype == bool else total / counts.clip(1)
+
+    return maps.moved(coarse, means)
 
 
 def misfit(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources) -> float:

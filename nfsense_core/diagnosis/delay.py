@@ -17,7 +17,7 @@ from nfsense_core.diagnosis.descent import descend
 from nfsense_core.fields.basis import basis
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import SolverOptions
 
 # Steps, as the RMS phase that they change. An EPI's true minimum reaches about 0.6 rad to each side.

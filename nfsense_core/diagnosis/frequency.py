@@ -8,7 +8,7 @@ from nfsense_core.diagnosis.coarse import misfit
 from nfsense_core.diagnosis.descent import descend
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import SolverOptions
 
 _STEP_RAD = 1.0  # RMS over the readout

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nfsense_core.encoding.problem import Problem, checked_array
+from nfsense_core.encoding.problem import Problem
+from nfsense_core.errors import checked_array
 
 DeviceArray = Any  # a complex64 array where the engine computes: NumPy's on the CPU, CuPy's on a GPU
 

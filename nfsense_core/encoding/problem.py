@@ -3,32 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from nfsense_core.errors import InputError
+from nfsense_core.errors import InputError, checked_array
 from nfsense_core.fields.basis import TERM_COUNTS, basis
-
-
-def checked_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int | str, ...]) -> np.ndarray:
-    """`values` as a finite, contiguous array. A word in `shape` names an axis of any size but zero."""
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InputError(f"{name} is ragged; pass a regular array.") from None
-    if not np.can_cast(array.dtype, dtype, "same_kind"):
-        raise InputError(f"{name} has the type {array.dtype}; pass numbers that convert to {np.dtype(dtype)}.")
-    fits = array.ndim == len(shape) and all(
-        isinstance(wanted, str) or wanted == size for wanted, size in zip(shape, array.shape, strict=True)
-    )
-    if not fits:
-        raise InputError(f"{name} has the shape {array.shape}; it must be ({', '.join(map(str, shape))}).")
-    if array.size == 0:
-        raise InputError(f"{name} is empty, with the shape {array.shape}; check the mask and the readout.")
-    with np.errstate(over="ignore"):
-        array = np.ascontiguousarray(array, dtype)
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds values that are not finite as {np.dtype(dtype)}; remove or replace them.")
-    return array
 
 
 @dataclass(frozen=True, eq=False)

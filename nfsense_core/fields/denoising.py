@@ -12,8 +12,7 @@ import pywt
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
-from nfsense_core.encoding.problem import checked_array
-from nfsense_core.errors import InputError
+from nfsense_core.errors import InputError, checked_array
 from nfsense_core.fields.basis import LINEAR, TERM_COUNTS
 
 LEAST_SAMPLES = 128

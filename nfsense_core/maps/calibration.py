@@ -2,14 +2,13 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nfsense_core.coils import Whitening, active_channels_of, believed
-from nfsense_core.encoding.problem import checked_array
-from nfsense_core.errors import InputError
+from nfsense_core.errors import InputError, checked_array
 from nfsense_core.grid import Grid
 from nfsense_core.maps.b0 import smooth_b0
 from nfsense_core.maps.combination import Combination, bright_tissue, combine, signal_fraction, unit_vectors
@@ -135,7 +134,7 @@ def calibrate(
         lambda index: [images[echo, :, index] for echo in order], grid.shape, len(times), channels.whitener, workers
     )
     maps = estimate_maps(combination, times[order], grid, channels, options)
-    return Maps(grid, maps.sensitivities, maps.b0_hz, grown(maps.mask, grid, mask_grow_m), maps.trusted)
+    return replace(maps, mask=grown(maps.mask, grid, mask_grow_m))
 
 
 def working_bytes(grid: Grid, coils: int, echoes: int) -> int:

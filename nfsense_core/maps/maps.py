@@ -1,6 +1,8 @@
 """What a reconstruction needs to know about each voxel."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,20 @@ class Maps:
     b0_hz: np.ndarray  # (slice, phase, read), float32
     mask: np.ndarray  # (slice, phase, read), bool: where the image may be other than zero
     trusted: np.ndarray | None = None  # (slice, phase, read), bool: where the prescan had signal above its noise
+
+    def moved(self, grid: Grid, change: Callable[[np.ndarray], np.ndarray]) -> "Maps":
+        """On another grid, with `change` applied to every map. It acts on the last three axes."""
+        changed: dict[str, Any] = {name: change(values) for name, values in self.named().items()}
+        return replace(self, grid=grid, **changed)
+
+    def named(self) -> dict[str, np.ndarray]:
+        """Every map that is there. Code that copies maps goes through this, so that a new one cannot get lost."""
+        maps = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "grid"}
+        return {name: values for name, values in maps.items() if values is not None}
+
+    def scalars(self) -> dict[str, np.ndarray]:
+        """Those that hold one real number for each voxel."""
+        return {name: values for name, values in self.named().items() if values.ndim == 3 and values.dtype != bool}
 
     @classmethod
     def empty(cls, grid: Grid, coils: int) -> "Maps":

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,10 +31,8 @@ def resample(stacks: Sequence[Maps], grid: Grid, slice_reach: float = SLICE_REAC
         InputError: where more than a small part of the tissue lies beyond every stack.
     """
     reach = np.array([slice_reach, FOURIER_REACH, FOURIER_REACH])[:, None]
-    coils = len(stacks[0].sensitivities)
-    sensitivities = np.empty((coils, *grid.shape), np.complex64)
-    b0_hz = np.empty(grid.shape, np.float32)
-    mask, trusted, covered, beside = (np.empty(grid.shape, bool) for _ in range(4))
+    maps = stacks[0].moved(grid, lambda each: np.empty(each.shape[:-3] + grid.shape, each.dtype))
+    mask, trusted, covered, beside = maps.mask, *(np.empty(grid.shape, bool) for _ in range(3))
     sources = _Sources(stacks, grid, reach)
     for index in range(grid.shape[0]):
         for number, chosen, places in sources.of_plane(index):
@@ -42,14 +41,15 @@ def resample(stacks: Sequence[Maps], grid: Grid, slice_reach: float = SLICE_REAC
             covered[plane], beside[plane] = ~beyond.any(axis=0), beyond[1:].any(axis=0)
             corners = _corners(places, stack.grid)
             values = _interpolated(stack.sensitivities, corners)
-            sensitivities[(slice(None), *plane)] = values if len(corners) == 1 else unit_vectors(values)
-            b0_hz[plane] = _interpolated(stack.b0_hz, corners)
+            maps.sensitivities[(slice(None), *plane)] = values if len(corners) == 1 else unit_vectors(values)
+            for name, scalars in stack.scalars().items():
+                getattr(maps, name)[plane] = _interpolated(scalars, corners)
             mask[plane] = _interpolated(stack.mask, corners) > 0.25
             trusted[plane] = _interpolated(stack.mask if stack.trusted is None else stack.trusted, corners) > 0.5
     # Beside the prescan's field of view there is tissue only where the prescan's own edge has some.
     mask &= trusted | ~beside
     _check_coverage(covered, trusted, grid)
-    return Maps(grid, sensitivities, b0_hz, mask, trusted & covered)
+    return replace(maps, trusted=trusted & covered)
 
 
 class _Sources:

@@ -17,11 +17,9 @@ class Step:
     iteration: int
     solution: DeviceArray
     explained: float  # bᴴx, by which the squared data residual of a least-squares problem has fallen
-    inverse_damping: (
-        float  # that polynomial at 0: eigenvalues above about 1/gain are inverted, and those below are damped
-    )
-    update_rate: float  # ‖dx / d ln gain‖: how fast the solution still changes
-    length: float = 0.0  # of the last step, in units of the vector that `normal` was last given
+    inverse_damping: float  # that polynomial at 0: eigenvalues above its inverse are inverted, those below damped
+    update_rate: float  # ‖dx / d ln inverse_damping‖: how fast the solution still changes
+    alpha: float = 0.0  # the last step, in units of the vector that `normal` was last given
 
 
 def inner(a: DeviceArray, b: DeviceArray) -> float:
@@ -40,28 +38,26 @@ def conjugate_gradient(
     Returns the last step and why it is the last: "iterations", "converged", or what `callback` returned.
     """
     step = Step(0, np.zeros_like(rhs), 0.0, 0.0, 0.0)
-    residual = direction = rhs
-    energy = inner(residual, residual)
-    floor = energy * _SINGLE_PRECISION_FLOOR**2
-    p_at_zero = 1.0  # the direction's own polynomial at 0
+    r = p = rhs
+    rr = inner(r, r)
+    floor = rr * _SINGLE_PRECISION_FLOOR**2
+    p_at_zero = 1.0  # the value at 0 of the polynomial that gives p
     while step.iteration < iterations:
-        if energy <= floor:
+        if rr <= floor:
             return step, "converged"
-        product = normal(direction)
-        curvature = inner(direction, product)
-        if not curvature > 0:
+        q = normal(p)
+        pq = inner(p, q)
+        if not pq > 0:
             return step, "converged"
-        length = energy / curvature
-        solution, inverse_damping = step.solution + length * direction, step.inverse_damping + length * p_at_zero
-        residual = residual - length * product
-        previous, energy = energy, inner(residual, residual)
-        direction = residual + energy / previous * direction
-        p_at_zero = 1 + energy / previous * p_at_zero
-        # The residuals are orthogonal, so ‖direction‖² = energy · direction_gain.
-        update_rate = inverse_damping * (energy / p_at_zero) ** 0.5
-        step = Step(
-            step.iteration + 1, solution, step.explained + length * previous, inverse_damping, update_rate, length
-        )
+        alpha = rr / pq
+        x, inverse_damping = step.solution + alpha * p, step.inverse_damping + alpha * p_at_zero
+        r = r - alpha * q
+        explained = step.explained + alpha * rr
+        beta = (next_rr := inner(r, r)) / rr
+        p, p_at_zero, rr = r + beta * p, 1 + beta * p_at_zero, next_rr
+        # The residuals are orthogonal, so ‖p‖² = rr · p_at_zero.
+        update_rate = inverse_damping * (rr / p_at_zero) ** 0.5
+        step = Step(step.iteration + 1, x, explained, inverse_damping, update_rate, alpha)
         if callback and (reason := callback(step)):
             return step, reason
     return step, "iterations"

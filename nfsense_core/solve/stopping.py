@@ -14,12 +14,15 @@ MOST_ITERATIONS = 250  # of any criterion; the paper's L-curves are this long
 
 # Chosen on the development exams of docs/solver.md. Change one, and benchmarks/stopping.py needs a fresh seed.
 _NOISE_FRACTION, _UNFILTERED_NOISE_FRACTION = 0.3, 0.36
-_SETTLED, _FORMING = 0.005, 0.3  # slopes, relative to the solution's norm
-_DIVERGED = 2.0  # times the calmest step's slope and noise
-_VALLEY, _OUT_OF_VALLEY = 0.2, 1.25  # a slope this far below the steepest is no chance dip, so a smaller rise will do
-_PROGRESS = 0.7  # of the calmest step's misfit; steps that lower it this far have found signal
+_SETTLED, _FORMING = 0.005, 0.3  # update rates, relative to the solution's norm
+_DIVERGED = 2.0  # times the calmest step's update rate and noise
+_VALLEY, _OUT_OF_VALLEY = (
+    0.2,
+    1.25,
+)  # a update rate this far below the steepest is no chance dip, so a smaller rise will do
+_PROGRESS = 0.7  # of the calmest step's residual; steps that lower it this far have found signal
 _SWAMPED = 2.0  # noise, relative to the solution's norm
-_FEWEST, _WARM_UP = 3, 5  # the first steps treat only the crowded centre of k-space, so their slope says little
+_FEWEST, _WARM_UP = 3, 5  # the first steps treat only the crowded centre of k-space, so their update rate says little
 
 _CURVE_REACH = 6  # the L-curve's curvature at step n is taken over a sixth of n to each side
 
@@ -30,8 +33,8 @@ class Rule:
     def __init__(self, limit: int, reason: str) -> None:
         self.limit, self._reason = limit, reason
 
-    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
-        """Why CG should end here, if it should. `misfit` is ‖data − E·x‖, and `norm` is ‖x‖."""
+    def observe(self, step: Step, residual: float, norm: float) -> str | None:
+        """Why CG should end here, if it should. `residual` is ‖data − E·x‖, and `norm` is ‖x‖."""
         return None
 
     def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
@@ -41,7 +44,7 @@ class Rule:
 
 class _Candidate(NamedTuple):
     step: Step
-    misfit: float
+    residual: float
     noise: float
 
 
@@ -64,32 +67,31 @@ class NoiseBalance(Rule):
         self._removed_fraction = removed_fraction
         self._noise_fraction = _NOISE_FRACTION if removed_fraction else _UNFILTERED_NOISE_FRACTION
         self._previous: Step | None = None
-        # White noise has this much energy inside the model's range for each unit that it leaves in the misfit.
+        # White noise has this much energy inside the model's range for each unit that it leaves in the residual.
         self._fitted_fraction = unknowns / max(samples - unknowns, unknowns)
         self._least_noise, self._steepest = np.inf, 0.0
         self._calmest: _Candidate | None = None
 
-    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
-        noise = (
-            misfit * (self._fitted_fraction * step.inverse_damping) ** 0.5
-        )  # about the most that the solution can hold
+    def observe(self, step: Step, residual: float, norm: float) -> str | None:
+        # About the most that the solution can hold.
+        noise = residual * (self._fitted_fraction * step.inverse_damping) ** 0.5
         previous, self._previous = self._previous, step
         self._steepest = max(self._steepest, step.update_rate)
         still_fitting, self._least_noise = noise < self._least_noise, min(noise, self._least_noise)
-        # While the image is forming, much of the misfit is signal that has yet to be fitted.
+        # While the image is forming, much of the residual is signal that has yet to be fitted.
         formed = step.iteration >= _FEWEST and (step.update_rate < _FORMING * norm or noise > _SWAMPED * norm)
-        if self._calmest and misfit < _PROGRESS * self._calmest.misfit:
+        if self._calmest and residual < _PROGRESS * self._calmest.residual:
             self._calmest = None
         calmer = self._calmest is None or step.update_rate < self._calmest.step.update_rate
         if formed and (calmer or still_fitting or step.iteration <= self._warm_up):
-            self._calmest = _Candidate(step, misfit, noise)
+            self._calmest = _Candidate(step, residual, noise)
         if self._diverges(step, noise):
             return "model error"
         if not formed:
             return None
         noise_rate = self._noise_fraction * noise * (1 + (noise / norm) ** 2)  # sooner where noise rivals the image
         # What a step adds beyond the trajectory's reach is a sample of the error that it amplifies, also of the kind
-        # that the misfit does not show. As much again is taken to lie within reach.
+        # that the residual does not show. As much again is taken to lie within reach.
         removed = (
             self._removed_fraction(step.solution - previous.solution) if self._removed_fraction and previous else 0.0
         )
@@ -104,7 +106,7 @@ class NoiseBalance(Rule):
         return super().choice(last, reason)
 
     def _diverges(self, step: Step, noise: float) -> bool:
-        """An error that resembles signal hardly shows in the misfit. It shows when the solution speeds up again."""
+        """An error that resembles signal hardly shows in the residual. It shows when the solution speeds up again."""
         if self._calmest is None:
             return False
         calmest, _, its_noise = self._calmest
@@ -119,8 +121,8 @@ class LCurve(Rule):
         super().__init__(MOST_ITERATIONS, "lcurve")
         self._points: list[tuple[float, float]] = []
 
-    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
-        self._points.append((misfit, norm))
+    def observe(self, step: Step, residual: float, norm: float) -> str | None:
+        self._points.append((residual, norm))
         return None
 
     def choice(self, last: Step, reason: str) -> tuple[Step | int, str]:
@@ -136,7 +138,7 @@ class PeakSimilarity(Rule):
         self._score = score
         self._best: tuple[Step, float] | None = None
 
-    def observe(self, step: Step, misfit: float, norm: float) -> str | None:
+    def observe(self, step: Step, residual: float, norm: float) -> str | None:
         score = self._score(step.solution)
         if self._best is None or score > self._best[1]:
             self._best = (step, score)
@@ -148,9 +150,11 @@ class PeakSimilarity(Rule):
         return super().choice(last, reason)
 
 
-def corner(misfits: np.ndarray, norms: np.ndarray) -> int | None:
+def corner(residuals: np.ndarray, norms: np.ndarray) -> int | None:
     """The iteration, from 1, where the L-curve turns most sharply upwards; None if it never does."""
-    points = np.log(misfits[misfits > 0]) + 1j * np.log(norms[misfits > 0])  # a misfit can round to zero at the end
+    points = np.log(residuals[residuals > 0]) + 1j * np.log(
+        norms[residuals > 0]
+    )  # a residual can round to zero at the end
     along = np.cumsum(abs(np.diff(points, prepend=points[:1])))
     # Late steps crowd together and zigzag, so the turn is measured between points several steps away.
     index = np.arange(len(points))

@@ -8,7 +8,7 @@ from nfsense_core.diagnosis.descent import descend
 from nfsense_core.diagnosis.residual import is_mirror_image, noise_fraction
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 
 
 @given(st.floats(-150, 150), st.floats(-100, 100))

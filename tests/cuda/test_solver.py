@@ -9,8 +9,7 @@ from nfsense_core.encoding.problem import Problem
 from nfsense_core.grid import Grid
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
-from nfsense_core.shots import Shots
-from nfsense_core.solve import system
+from nfsense_core.solve.model import Shots
 from tests.cuda.cases import error, noise, random_problem, true_forward
 from tests.cuda.standin import Card
 
@@ -18,7 +17,7 @@ from tests.cuda.standin import Card
 @pytest.mark.parametrize(("fused_s", "work"), [(0.01, {"fused"}), (1.0, {"matmul"})])
 def test_cg_finds_the_object_with_no_transfer_between_its_first_step_and_its_last(install, monkeypatch, fused_s, work):
     card = install(Card(seconds={"fused": fused_s, "phase": 0.01, "matmul": 0.02})).cards[0]
-    monkeypatch.setattr(system, "plan", lambda problem, _, __, resources: cuda.cuda_operator(problem, resources))
+    monkeypatch.setattr(sense, "plan", lambda problem, _, __, resources: cuda.cuda_operator(problem, resources))
     grid, fields = Grid((1, 5, 6), (0.002, 0.02, 0.02)), random_problem(samples=120)
     maps = Maps(grid, noise(3, *grid.shape), 100 * noise(*grid.shape).real, np.ones(grid.shape, bool))
     sensitivities = maps.sensitivities[:, maps.mask].T

@@ -11,10 +11,10 @@ import pytest
 from benchmarks.stopping import first_task
 from gadgets.settings import Settings
 from gadgets.stages.model.index import Failure
-from nfsense_core import InputError
+from nfsense_core import InputError, sense
 from nfsense_core.resources import Resources
-from nfsense_core.solve import system
 from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.series import planned_once
 from tests.support import (
     GOOD,
     OBLIQUE,
@@ -134,8 +134,8 @@ def test_the_same_data_give_the_same_image_later_in_a_series():
 @pytest.mark.parametrize(("reuse_signal", "plans"), [(True, 2), (False, 6)])
 def test_a_slice_is_planned_once_if_its_recording_repeats(reuse_signal, plans, threads, monkeypatch):
     exam, made = exam_of(slices=2, repetitions=3, reuse_signal=reuse_signal), []
-    plan = system.plan
-    monkeypatch.setattr(system, "plan", lambda *arguments: made.append(1) or plan(*arguments))
+    plan = sense.plan
+    monkeypatch.setattr(sense, "plan", lambda *arguments: made.append(1) or plan(*arguments))
     images = images_of(exam, threads=threads)
     assert len(made) == plans
     assert max(map(exam.nrmse, images)) < GOOD
@@ -144,11 +144,12 @@ def test_a_slice_is_planned_once_if_its_recording_repeats(reuse_signal, plans, t
 def test_plans_are_kept_only_within_their_budget_and_while_their_maps_live():
     task = first_task(exam_of())
     shots, maps, resources = task.shots(), replace(task.maps), Resources(1, 10**9)
-    nbytes = system.SenseSystem(shots, maps, SolverOptions(), resources).operator.nbytes
+    nbytes = sense.plan_model(shots, maps, SolverOptions(), resources).operator.nbytes
     gc.collect()
 
     def planned(number, shots=shots):
-        return system.system_for(shots, maps, SolverOptions(series=(number,), keep_bytes=nbytes * 3 // 2), resources)
+        options = SolverOptions(series=(number,), keep_bytes=nbytes * 3 // 2)
+        return planned_once(lambda: sense.plan_model(shots, maps, options, resources), shots, maps, options)
 
     assert planned(0) is planned(0)
     assert planned(1) is not planned(1)

@@ -7,9 +7,10 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from gadgets.mrd.image_grid import GRID_FIELDS, image_grid
 from gadgets.mrd.image_warnings import warnings_of
 from gadgets.mrd.library import ismrmrd
-from nfsense_core.grid import Grid, as_vector
+from nfsense_core.grid import Grid
 
 SOLVER_FACTS = ("engine", "iterations", "stop_reason", "delay_us", "scale")  # meta attributes, after "nfsense_"
 _MAPS = ("b0", "mask", "sensitivities")
@@ -59,11 +60,10 @@ class Spool:
     def add(self, image: ismrmrd.Image) -> None:
         if not image.data.size:
             return
-        kind, (_, *shape) = _kind(image), image.data.shape
-        directions = tuple(tuple(axis) for axis in (image.slice_dir, image.phase_dir, image.read_dir))
+        kind = _kind(image)
         entry = Entry(
             _shared(kind),
-            _grid(tuple(shape), tuple(image.field_of_view), tuple(image.position), directions),
+            image_grid(image.data.shape[:0:-1], *(getattr(image, name) for name in GRID_FIELDS[1:])),
             image.slice,
             0 if kind.is_map else image.repetition,
             self._file.tell(),
@@ -96,13 +96,6 @@ def _kind(image: ismrmrd.Image) -> Kind:
     # A map carries the counters of whichever image of its slice came first.
     counters = Counters() if content in _MAPS else Counters(image.contrast, image.phase, image.set, image.average)
     return Kind(image.image_series_index, content, counters, len(image.data), image.data.dtype)
-
-
-@functools.lru_cache(1024)
-def _grid(shape: tuple[int, int, int], fov_mm: tuple, position_mm: tuple, directions: tuple) -> Grid:
-    spacing_m = np.array(fov_mm[::-1]) * 1e-3 / shape
-    spacing_m[0] = spacing_m[0] or spacing_m[2]  # a slice may come without a thickness
-    return Grid(shape, as_vector(spacing_m), as_vector(np.array(position_mm) * 1e-3), directions)
 
 
 def _number(image: ismrmrd.Image, name: str) -> float:

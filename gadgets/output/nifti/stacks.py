@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from gadgets.output.nifti.spool import Counters, Entry, Kind
 from gadgets.stages.model.index import ImageIndex
 from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid, as_vector
+from nfsense_core.grid import Grid, as_vector, stacked
 
 _SAME_PLACE_M = 2e-5  # far below a voxel, and above the rounding of positions that were once printed
 _NEAR_M = 10 * _SAME_PLACE_M
@@ -126,7 +126,7 @@ def _stacks(entries: list[Entry], moved: bool) -> Iterator[Stack]:
         for run in _even_runs(column):
             repetitions = _time_axis({repetition for grid in run for repetition in places[grid]})
             rows = [[places[grid].get(repetition) for grid in run] for repetition in repetitions]
-            yield Stack(entries[0].kind, _joined(run), repetitions, rows, moved)
+            yield Stack(entries[0].kind, stacked(run), repetitions, rows, moved)
 
 
 def _columns(grids: Iterable[Grid]) -> list[list[Grid]]:
@@ -175,16 +175,6 @@ def _end_of_run(heights: np.ndarray, start: int) -> int:
 def _is_even(heights: np.ndarray) -> bool:
     even = np.linspace(heights[0], heights[-1], len(heights))
     return bool(np.diff(heights).min() > _SAME_PLACE_M and np.abs(heights - even).max() <= _SAME_PLACE_M)
-
-
-def _joined(run: list[Grid]) -> Grid:
-    first, count = run[0], len(run)
-    if count == 1:
-        return first
-    spacing = (_height(run[-1], first) - _height(first, first)) / (count - 1)
-    centre = first.centre_m + count // 2 * spacing * _normal(first)
-    axes = (as_vector(_normal(first)), *first.axes[1:])
-    return Grid((count, *first.shape[1:]), (spacing, *first.spacing_m[1:]), as_vector(centre), axes)
 
 
 def _time_axis(seen: set[int]) -> Sequence[int]:

@@ -13,6 +13,7 @@ from gadgets.settings import Settings
 from gadgets.stages.images.integers import MIDDLE, as_integers, with_scale
 from gadgets.stages.model.context import Observer
 from gadgets.stages.model.index import Failure
+from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.model.task import Solved
 from gadgets.warning_log import hearing
 from nfsense_core.errors import InputError
@@ -80,15 +81,14 @@ def _contents(
     solved: Solved, phase_sign: int, settings: Settings, with_maps: bool
 ) -> Iterator[tuple[Series, np.ndarray]]:
     """Each series' voxels, with phases in the receiver's own convention."""
-    image, maps = solved.reconstruction.image, solved.task.maps
-    image = image if phase_sign > 0 else image.conj()
+    image, maps = for_sign(solved.reconstruction.image, phase_sign), solved.task.maps
     yield Series.MAIN, image if settings.output == "complex" else np.abs(image)
     if settings.output_phase:
         yield Series.PHASE, np.angle(image)
     if with_maps:
         yield Series.B0, maps.b0_hz * maps.mask
         yield Series.MASK, maps.mask
-        sensitivities = maps.sensitivities if phase_sign > 0 else maps.sensitivities.conj()
+        sensitivities = for_sign(maps.sensitivities, phase_sign)
         is_for_display = settings.output_2d and settings.output_type != "float32"
         yield Series.SENSITIVITIES, np.abs(sensitivities) if is_for_display else sensitivities
 

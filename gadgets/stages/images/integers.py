@@ -64,8 +64,7 @@ class _Held:
         """Whether the scale is now settled."""
         index, magnitude = solved.index, np.abs(solved.reconstruction.image)
         self._images.append(solved)
-        self._room_bytes -= solved.task.maps.sensitivities.nbytes
-        self._room_bytes -= sum(shot.data.nbytes for shot in solved.task.encoded.shots)
+        self._room_bytes -= solved.task.nbytes
         self._peak = max(self._peak, float(magnitude.max()))
         self._has_signal = self._has_signal or solved.task.has_signal()
         self._slices.add(index.head.idx.slice)

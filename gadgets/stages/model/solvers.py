@@ -12,7 +12,7 @@ from nfsense_core.encoding import cuda
 from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Reconstruction, solve
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import SolverOptions
 
 _MOST_AT_ONCE = 8  # beyond it, further threads go into each image, which keeps the first one early

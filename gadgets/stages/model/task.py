@@ -10,7 +10,7 @@ from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.diagnosis.residual import MOSTLY_NOISE, noise_fraction
 from nfsense_core.maps import Maps
 from nfsense_core.sense import Reconstruction
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,11 @@ class Task:
     @property
     def index(self) -> ImageIndex:
         return self.encoded.index
+
+    @property
+    def nbytes(self) -> int:
+        """What holding it back keeps in memory."""
+        return self.maps.sensitivities.nbytes + sum(shot.data.nbytes for shot in self.encoded.shots)
 
     def shots(self) -> Shots:
         return self.encoded.sampled(self.delay_s)

@@ -8,6 +8,7 @@ from scipy import fft
 
 from gadgets.settings import Settings
 from gadgets.stages.model.geometry import fov_m
+from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.prescan.lines import Lines, Readout, Slab
 from gadgets.stages.prescan.reading import Reading
 from nfsense_core.grid import Grid, as_vector
@@ -60,8 +61,7 @@ class Transform:
             samples = self._placed(echo.samples, *self._columns[contrast])
             for plane, weights in zip(samples, line_weights / np.maximum(echo.counts, 1), strict=True):
                 plane *= np.outer(weights, columns).astype(np.complex64)[:, None]
-            if self._phase_sign < 0:
-                np.conjugate(samples, out=samples)
+            for_sign(samples, self._phase_sign, in_place=True)
             # The signal goes with exp(+i·k·r), so the forward transform makes the image.
             samples = fft.fft(samples, axis=3, overwrite_x=True, workers=self._threads)[..., self._crops[2]]
             axes = (0, 1) if len(samples) > 1 else (1,)

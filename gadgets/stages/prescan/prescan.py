@@ -12,6 +12,7 @@ from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, is_reference
 from gadgets.settings import Settings
+from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan.estimation import Estimation
 from gadgets.stages.prescan.images import Transform, channel_power
@@ -137,7 +138,7 @@ class Prescan:
         power = channel_power(lines, next(iter(times)))
         data = (line for _, echo in lines.echoes(next(iter(times))) for line in echo.samples[lines.shape[0] // 2])
         covariance = believed(self._noise.covariance(lines.coils), active_channels_of(power), data)
-        conjugated = covariance.conj() if covariance is not None and self._phase_sign < 0 else covariance
+        conjugated = for_sign(covariance, self._phase_sign)
         channels = Channels.of(power, conjugated)
         if not channels.active.all():
             log.warning("Dead channels of the prescan were dropped: %s.", np.flatnonzero(~channels.active).tolist())

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid, as_vector
+from nfsense_core.grid import Grid, as_vector, stacked
 from nfsense_core.maps import Maps
 
 _SAME_PLACE = 0.02  # of a voxel
@@ -39,16 +39,7 @@ class Group:
         runs = self._runs()
         if len(runs) == 1:
             return [maps]
-        return [
-            Maps(
-                self._joined(run),
-                maps.sensitivities.take(run, axis=1),
-                maps.b0_hz[run],
-                maps.mask[run],
-                None if maps.trusted is None else maps.trusted[run],
-            )
-            for run in runs
-        ]
+        return [maps.moved(self._joined(run), functools.partial(np.take, indices=run, axis=-3)) for run in runs]
 
     def _runs(self) -> list[range]:
         first = self.grids[0]
@@ -66,12 +57,7 @@ class Group:
         return runs
 
     def _joined(self, run: range) -> Grid:
-        first, count = self.grids[run[0]], len(run)
-        if count == 1:
-            return first
-        step = _height(self.grids[run[-1]], first) / (count - 1)
-        centre = np.add(first.centre_m, count // 2 * step * np.array(first.axes[0]))
-        return Grid((count, *first.shape[1:]), (step, *first.spacing_m[1:]), as_vector(centre), first.axes)
+        return stacked(self.grids[run.start : run.stop])
 
 
 def spread(grids: dict[int, Grid], spacing_m: float) -> dict[int, Grid]:

@@ -5,10 +5,9 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gadgets.calibration import Calibration, Exam
-from gadgets.calibration.warned import warnings_of, with_warnings
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
@@ -38,7 +37,7 @@ class CalibratedScan:
     messages: Iterator[Message]  # its waveforms, and the imaging data that have the maps' channel count
 
 
-def calibrate(
+def route(
     messages: Iterable[Message], header: Header, settings: Settings, noise: NoiseScans, context: Context
 ) -> Calibration | CalibratedScan:
     """Read a calibration stream to its end, or a scan as far as it takes to have its maps."""
@@ -63,9 +62,10 @@ def calibrate(
         assert own is not None
         return own
     maps = context.maps or own or _without_own_lines(header, first, settings, noise, context)
-    if context.are_maps_finished:
-        repeat_warnings(maps)
-    pass_on(warnings_of(maps))
+    if isinstance(maps, Calibration):
+        if context.are_maps_finished:
+            repeat_warnings(maps)
+        pass_on(maps.warnings)
     warn_of_guess(header, settings, maps if isinstance(maps, Calibration) else None)
     if isinstance(context.maps, Calibration):
         _warn_of_another_exam(context.maps.exam, Exam.of(header, first.head, settings))
@@ -174,7 +174,7 @@ class _CalibrationLines:
             return None
         with self._context.observer.computing(self._settings.resources.threads), hearing() as heard:
             calibration = self._prescan.finish(self._context.observer.calibrating)
-        calibration = with_warnings(calibration, heard.texts if is_for_scan else heard_so_far() + heard.texts)
+        calibration = replace(calibration, warnings=heard.texts if is_for_scan else heard_so_far() + heard.texts)
         pass_on(heard.texts)
         if self._keep:
             with self._storing():
@@ -225,9 +225,9 @@ def _warn_of_another_exam(calibrated: Exam, scanned: Exam) -> None:
     warn_of_new_shim(calibrated, scanned)
 
 
-def repeat_warnings(stored: object) -> None:
+def repeat_warnings(stored: Calibration) -> None:
     """Those of a calibration that was made in an earlier run, perhaps for somebody else."""
-    for warning in warnings_of(stored):
+    for warning in stored.warnings:
         log.warning("%s", warning)
 
 

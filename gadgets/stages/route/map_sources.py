@@ -12,7 +12,7 @@ from gadgets.calibration.volumes import LEAST_COVERED, Volume, interpolated
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.model.index import Failure, ImageError, ImageIndex, each_image
-from gadgets.stages.model.phase_sign import phase_sign
+from gadgets.stages.model.phase_sign import for_sign, phase_sign
 from gadgets.stages.oversampling import OversamplingRegion
 from gadgets.stages.route.self_calibration import OwnCentre, SelfCalibrated
 from gadgets.stages.terms.encoded import Encoded
@@ -111,7 +111,8 @@ class _Calibrated:
             maps = self._calibration.maps_on(grid, self._settings)
         except InputError as error:
             raise ImageError(str(error)) from None
-        return replace(maps, sensitivities=maps.sensitivities[self._order])
+        is_in_order = self._order == sorted(self._order)
+        return maps if is_in_order else replace(maps, sensitivities=maps.sensitivities[self._order])
 
 
 class _External:
@@ -140,7 +141,7 @@ class _External:
         mask = grown(self._maps.mask[planes], grid, (self._settings.mask_grow_mm or 0.0) * 1e-3)
         return Maps(
             grid,
-            sensitivities if self.phase_sign > 0 else sensitivities.conj(),
+            for_sign(sensitivities, self.phase_sign),
             self._maps.b0_hz[planes],
             np.ones_like(mask) if self._settings.mask is False else mask,
         )

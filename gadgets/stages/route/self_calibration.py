@@ -9,6 +9,7 @@ from gadgets.calibration import Calibration, Exam
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.model.index import ImageError, ImageIndex
+from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.oversampling import encoded_grid
 from gadgets.stages.terms.encoded import Encoded, EncodedShot
@@ -73,7 +74,7 @@ class SelfCalibrated:
                 images[None],
                 [0.0],
                 coarse,
-                noise_covariance=covariance if covariance is None or self.phase_sign > 0 else covariance.conj(),
+                noise_covariance=for_sign(covariance, self.phase_sign),
                 mask_threshold=settings.mask_threshold,
                 sensitivity_smoothing=settings.sensitivity_smoothing,
                 threads=1,

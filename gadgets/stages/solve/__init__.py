@@ -2,11 +2,12 @@
 
 import contextvars
 import logging
+import queue
 import threading
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, nullcontext
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -15,9 +16,8 @@ from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.model.context import Observer
 from gadgets.stages.model.index import Failure, each_image
-from gadgets.stages.model.solvers import LocalSolvers, Solver, Solvers
+from gadgets.stages.model.solvers import Solver, Solvers
 from gadgets.stages.model.task import Solved, Task
-from gadgets.stages.solve.overlap import ahead
 from gadgets.stages.solve.series import SeriesCounts
 from gadgets.warning_log import hearing
 from nfsense_core.sense import Reconstruction
@@ -31,7 +31,7 @@ def solve_images(
     header: Header,
     settings: Settings,
     observer: Observer,
-    solvers: Solvers | None = None,
+    solvers: Solvers,
 ) -> Iterator[Solved | Failure]:
     abandoned, counts = threading.Event(), SeriesCounts(settings)
 
@@ -57,7 +57,7 @@ def solve_images(
     def submit(task: Task | Failure) -> Future[Solved | Failure]:
         return pool.submit(lambda: task) if isinstance(task, Failure) else counts.submit(task, start)
 
-    with (solvers or LocalSolvers()).for_scan(header, settings) as solver:
+    with solvers.for_scan(header, settings) as solver:
         pool = ThreadPoolExecutor(solver.most_at_once, "nfsense-solve")
         try:
             yield from _in_order(map(submit, tasks), solver)
@@ -70,19 +70,28 @@ def _in_order(futures: Iterator[Future[Solved | Failure]], solver: Solver) -> It
     """Keeps one image more under way than the solver takes, which grows as workers join a cluster."""
     window = solver.at_once + 1
     room, closed = threading.Semaphore(window), threading.Event()
+    started: queue.SimpleQueue[Future[Solved | Failure] | BaseException | None] = queue.SimpleQueue()
 
-    def admitted() -> Iterator[Future[Solved | Failure]]:
-        while room.acquire() and not closed.is_set() and (future := next(futures, None)):
-            yield future
-            del future
+    def feed() -> None:
+        try:
+            while room.acquire() and not closed.is_set():
+                started.put(next(futures))
+        except StopIteration:
+            started.put(None)
+        except BaseException as error:  # raised below, in its place in the order
+            started.put(error)
 
+    # The earlier stages run ahead in this thread. A daemon, since it may be waiting for a sender when the scan ends.
+    threading.Thread(target=contextvars.copy_context().run, args=(feed,), name="nfsense-ahead", daemon=True).start()
     try:
-        with closing(ahead(admitted(), window=solver.most_at_once + 1)) as started:
-            for future in started:
-                yield future.result()
-                growth = max(0, solver.at_once + 1 - window)
-                window += growth
-                room.release(1 + growth)
+        while (entry := started.get()) is not None:
+            if isinstance(entry, BaseException):
+                raise entry
+            yield entry.result()
+            del entry
+            growth = max(0, solver.at_once + 1 - window)
+            window += growth
+            room.release(1 + growth)
     finally:
         closed.set()
         room.release()

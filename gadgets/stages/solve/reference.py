@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from gadgets.calibration.volumes import LEAST_COVERED, Volume, check_size, interpolated, read_nifti, reading
+from gadgets.mrd.image_grid import GRID_FIELDS, image_grid
 from gadgets.stages.model.index import ImageError
 from gadgets.stages.model.task import Task
 from nfsense_core.errors import InputError
@@ -41,15 +42,9 @@ def _read_mrd(path: Path, memory_bytes: int) -> list[Volume]:
         group = min(series, key=lambda each: each["header"][0]["image_series_index"])
         rows: dict[Grid, int] = {}
         for row, head in enumerate(group["header"][()]):
-            rows.setdefault(_grid(head), row)
+            rows.setdefault(image_grid(*(head[name] for name in GRID_FIELDS)), row)
         check_size(_WHAT, path, len(rows) * np.prod(group["data"].shape[2:], dtype=float), memory_bytes)
         return [_placed(group["data"][row, 0], grid) for grid, row in rows.items()]
-
-
-def _grid(head: np.void) -> Grid:
-    shape = head["matrix_size"][::-1].astype(int)
-    axes = (head["slice_dir"], head["phase_dir"], head["read_dir"])
-    return Grid(tuple(shape), head["field_of_view"][::-1] * 1e-3 / shape.clip(1), head["position"] * 1e-3, axes)
 
 
 def _placed(voxels: np.ndarray, grid: Grid) -> Volume:

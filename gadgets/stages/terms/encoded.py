@@ -9,12 +9,13 @@ from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.model.geometry import grid_of
 from gadgets.stages.model.index import Failure, ImageError, ImageIndex, each_image
+from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.reading import Readout
 from gadgets.stages.terms.source import Fields, TermSource
 from nfsense_core.fields.basis import LINEAR, up_to_order
 from nfsense_core.fields.timing import TimeSeries, sample_series
 from nfsense_core.grid import Grid
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,7 @@ def _shot(readout: Readout, fields: Fields, phase_sign: int, settings: Settings)
     removed = 0 if fields.removed_phase is None else fields.removed_phase
     if not (np.isfinite(removed).all() and all(np.isfinite(series.values).all() for series in fields.term_series)):
         raise ImageError("Its field terms hold values that are not finite. Export them again.")
-    if phase_sign < 0:
-        np.conjugate(data, out=data)
+    for_sign(data, phase_sign, in_place=True)
     if fields.removed_phase is not None:
         data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]
     term_series = [

@@ -21,7 +21,7 @@ from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import sample_series
 from nfsense_core.maps import Maps
 from nfsense_core.sense import Reconstruction, solve
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import SolverOptions
 
 ITERATIONS = 12

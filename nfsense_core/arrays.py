@@ -1,5 +1,6 @@
 """The solver's public face, for arrays in a notebook."""
 
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import get_args
 
@@ -7,12 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfsense_core.encoding import DEFAULT_TOLERANCE
-from nfsense_core.encoding.problem import checked_array
-from nfsense_core.errors import InputError
+from nfsense_core.errors import InputError, checked_array
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Callback, Reconstruction, solve
-from nfsense_core.shots import Shots
+from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import MOST_TIKHONOV, SolverOptions
 from nfsense_core.solve.stopping import Criterion
 
@@ -84,4 +84,4 @@ def _checked_maps(maps: Maps) -> Maps:
             f"Each coil's sensitivity, b0_hz and mask have the shapes {shapes}; all must be {maps.grid.shape}, "
             "the grid's (slice, phase, read)."
         )
-    return Maps(maps.grid, sensitivities, b0_hz, mask)
+    return replace(maps, sensitivities=sensitivities, b0_hz=b0_hz, mask=mask)
