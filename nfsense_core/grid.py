@@ -1,7 +1,7 @@
 """Where the voxels of a slice or volume are."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,6 +54,11 @@ class Grid:
     def fov_m(self) -> Vector:
         return as_vector(np.multiply(self.shape, self.spacing_m))
 
+    @property
+    def encoded_axes(self) -> tuple[int, ...]:
+        """Those along which neighbouring voxels touch, so that an FFT, a filter or a wavelet may run along them."""
+        return tuple(axis for axis, size in enumerate(self.shape) if size > 1)
+
     def offsets_m(self, axis: int) -> np.ndarray:
         """Each voxel's distance from the centre along one axis: (shape[axis],)."""
         return (np.arange(self.shape[axis]) - self.shape[axis] // 2) * self.spacing_m[axis]
@@ -66,7 +71,31 @@ class Grid:
     def in_frame(self, rotation: np.ndarray) -> "Grid":
         """The same voxels in another frame, whose coordinates are `rotation` (3, 3) times these."""
         through, down, across = (as_vector(rotation @ axis) for axis in self.axes)
-        return Grid(self.shape, self.spacing_m, as_vector(rotation @ self.centre_m), (through, down, across))
+        return replace(self, centre_m=as_vector(rotation @ self.centre_m), axes=(through, down, across))
+
+
+@dataclass(frozen=True)
+class Bands(Grid):
+    """Slices that are excited together. They lie along the slice axis, whose spacing is their thickness."""
+
+    heights_m: tuple[float, ...] = ()  # of each, from the centre along that axis
+
+    @property
+    def encoded_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis in super().encoded_axes if axis)
+
+    @property
+    def slices(self) -> list[Grid]:
+        centres_m = self.centre_m + np.outer(self.heights_m, self.axes[0])
+        return [Grid((1, *self.shape[1:]), self.spacing_m, as_vector(centre_m), self.axes) for centre_m in centres_m]
+
+    def offsets_m(self, axis: int) -> np.ndarray:
+        return super().offsets_m(axis) if axis else np.array(self.heights_m)
+
+    def positions_m(self, mask: np.ndarray | None = None) -> np.ndarray:
+        return np.concatenate(
+            [each.positions_m(None if mask is None else mask[band, None]) for band, each in enumerate(self.slices)]
+        )
 
 
 def stacked(slices: Sequence[Grid]) -> Grid:

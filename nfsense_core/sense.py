@@ -11,6 +11,7 @@ from nfsense_core.encoding.cuda import DeviceError
 from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError, checked_array
+from nfsense_core.grid import Bands
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.solve.density import density_weights
@@ -60,7 +61,7 @@ def plan_model(shots: Shots, maps: Maps, options: SolverOptions, resources: Reso
         E = plan(problem, options.engine, options.tolerance, resources)  # E·x = P·(S·x), with P = exp(i·K·R)
     f = hull_filter(problem.terms, maps.grid) if options.kspace_filter else None
     weights = density_weights(problem.terms, maps.grid)[..., None] if options.is_weighted else None
-    return Model(E, mask, j, f, weights)
+    return Model(E, mask, j, f, weights, has_bands=isinstance(maps.grid, Bands))
 
 
 def solve_model(model: Model, sigma: np.ndarray, options: SolverOptions, callback: Callback | None) -> Reconstruction:

@@ -1,7 +1,7 @@
 """Trial reconstructions of the centre of k-space on a coarse grid: small enough to solve a hundred times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,12 +41,12 @@ class Centre:
         enough = np.sort(nearest, axis=None)[:_LEAST_SAMPLES][-1]
         # Near the edge of k-space no image on the grid fits the data, and a wrong setting can do better than the right.
         wanted = min(cells or _CELLS, max(_CELLS, _INNER * max(grid.shape) / 2))
-        rows = nearest <= max(enough, wanted ** (0.77 if grid.shape[0] > 1 else 1))
+        rows = nearest <= max(enough, wanted ** (0.77 if 0 in grid.encoded_axes else 1))
         for kept, shot_times in zip(rows, times, strict=True) if spread_s else ():
             central = np.sort(shot_times[kept])
             kept |= central.searchsorted(shot_times + spread_s) > central.searchsorted(shot_times - spread_s)
         reach = places[:, rows].max(axis=(0, 1)) * (_MARGIN if cells else 1) + _MARGIN_CELLS
-        block = np.maximum(1, grid.shape // (2 * reach)).astype(int)
+        block = np.maximum(1, grid.shape // (2 * reach) * _is_encoded(grid)).astype(int)
         return cls(rows, _in_blocks(maps, block), block)
 
     def shots(self, shots: Shots) -> Shots:
@@ -62,8 +62,12 @@ class Centre:
 
 
 def k_cells(terms: np.ndarray, grid: Grid) -> np.ndarray:
-    """|k| (..., 3) along the grid's axes in steps of 1/FOV, and 0 through a single slice."""
-    return np.abs(terms[..., LINEAR] @ np.array(grid.axes).T) * grid.fov_m / (2 * np.pi) * np.greater(grid.shape, 1)
+    """|k| (..., 3) along the grid's axes in steps of 1/FOV, and 0 through a single slice or bands."""
+    return np.abs(terms[..., LINEAR] @ np.array(grid.axes).T) * grid.fov_m / (2 * np.pi) * _is_encoded(grid)
+
+
+def _is_encoded(grid: Grid) -> np.ndarray:
+    return np.isin(range(3), grid.encoded_axes)
 
 
 def _in_blocks(maps: Maps, block: np.ndarray) -> Maps:
@@ -79,7 +83,9 @@ def _in_blocks(maps: Maps, block: np.ndarray) -> Maps:
     counts = sums(maps.mask.astype(np.float32))
     centre_index = np.array(counts.shape) // 2 * block + (block - 1) / 2 - np.array(grid.shape) // 2
     centre_m = grid.centre_m + centre_index * grid.spacing_m @ np.array(grid.axes)
-    coarse = Grid(counts.shape, as_vector(block * grid.spacing_m), as_vector(centre_m), grid.axes)
+    coarse = replace(
+        grid, shape=counts.shape, spacing_m=as_vector(block * grid.spacing_m), centre_m=as_vector(centre_m)
+    )
 
     def means(values: np.ndarray) -> np.ndarray:
         total = sums(values * maps.mask)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from nfsense_core.fields.basis import LINEAR
-from nfsense_core.grid import Grid
+from nfsense_core.grid import Bands, Grid
 
 _TYPICAL = 2 / 3  # of the samples keep their whole weight. Fewer would save steps, but cost SNR
 
@@ -16,6 +16,7 @@ def density_weights(terms: np.ndarray, grid: Grid) -> np.ndarray:
 
     `terms` is (shots, samples, terms) in rad/mⁿ, in the frame of `grid`.
     """
+    grid = grid.slices[0] if isinstance(grid, Bands) else grid
     cells = terms[..., LINEAR].reshape(-1, 3) @ (np.array(grid.axes).T * grid.fov_m / (2 * np.pi))
     shares = _shares(cells, grid.shape)
     density = shares @ shares.sum(axis=0)

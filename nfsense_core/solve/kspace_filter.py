@@ -7,7 +7,7 @@ import scipy.fft
 from scipy.spatial import ConvexHull
 
 from nfsense_core.fields.basis import LINEAR
-from nfsense_core.grid import Grid
+from nfsense_core.grid import Bands, Grid
 
 _MARGIN_CELLS = 0.501  # half a cell, and enough more that a tie falls inside
 _ENTRIES_AT_ONCE = 2**20
@@ -16,8 +16,10 @@ _ENTRIES_AT_ONCE = 2**20
 def hull_filter(terms: np.ndarray, grid: Grid, margin_cells: float = _MARGIN_CELLS) -> np.ndarray:
     """Which entries of the image's unshifted FFT the trajectory reaches: bool, of the grid's shape.
 
-    `terms` is (..., terms) in rad/mⁿ, in the frame of `grid`.
+    `terms` is (..., terms) in rad/mⁿ, in the frame of `grid`. Each band gets the filter of a single slice.
     """
+    if isinstance(grid, Bands):
+        return hull_filter(terms, grid.slices[0], margin_cells).repeat(grid.shape[0], axis=0)
     # The hull of a slice's trajectory is flat in space, so it is built along the grid's extended axes only.
     extended = [axis for axis, size in enumerate(grid.shape) if size > 1]
     if not extended:
@@ -34,8 +36,8 @@ def hull_filter(terms: np.ndarray, grid: Grid, margin_cells: float = _MARGIN_CEL
     return scipy.fft.ifftshift(inside).reshape(grid.shape)
 
 
-def apply_filter(image: np.ndarray, passed: np.ndarray) -> np.ndarray:
-    return image if passed.all() else scipy.fft.ifftn(scipy.fft.fftn(image) * passed)
+def apply_filter(image: np.ndarray, passed: np.ndarray, axes: tuple[int, ...] | None = None) -> np.ndarray:
+    return image if passed.all() else scipy.fft.ifftn(scipy.fft.fftn(image, axes=axes) * passed, axes=axes)
 
 
 def removed_fraction(image: np.ndarray, passed: np.ndarray) -> float:

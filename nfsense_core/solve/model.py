@@ -28,11 +28,12 @@ class Model:
     correction: np.ndarray  # j (voxels,)
     passed: np.ndarray | None  # the k-space filter f (slice, phase, read), bool
     weights: np.ndarray | None  # (shots, samples, 1): less on crowded samples
+    has_bands: bool = False  # the slice axis holds slices that were excited together, and are no neighbours
 
     def image(self, x: DeviceArray) -> np.ndarray:
         """The image (slice, phase, read) that a solution (voxels,) stands for."""
         image = self.on_grid(self.operator.download(x) * self.correction)
-        return image if self.passed is None else apply_filter(image, self.passed)
+        return image if self.passed is None else apply_filter(image, self.passed, (1, 2) if self.has_bands else None)
 
     def removed_fraction(self, x: DeviceArray) -> float:
         """The fraction of the energy of `x` (voxels,) that the k-space filter removes."""
