@@ -1,5 +1,7 @@
 """The solver's public face, for arrays in a notebook."""
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import get_args
@@ -15,6 +17,7 @@ from nfsense_core.sense import Callback, Reconstruction, solve
 from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import MOST_TIKHONOV, SolverOptions
 from nfsense_core.solve.stopping import Criterion
+from nfsense_core.units import warn_of_units
 
 
 def reconstruct(
@@ -43,7 +46,12 @@ def reconstruct(
         iterations: a count, "auto", "lcurve" for the L-curve's corner, or "ssim" for the peak of SSIM.
         ssim_reference: (slice, phase, read), at any scale: what "ssim" compares with.
         tikhonov: a weight on the image's energy. A fully sampled image shrinks by 1 / (1 + tikhonov).
+        kspace_filter: removes what lies outside the convex hull of the trajectory.
+        engine, tolerance, threads, memory_gb: as for `encoding_operator`.
         callback: gets the `iteration`, `residual` and `image()` of each step. A text that it returns stops CG.
+
+    Returns:
+        An object with `image` (slice, phase, read), `iterations`, `stop_reason`, `residual`, `residuals` and `engine`.
 
     Raises:
         InputError: for a wrong shape, a value that is not finite, or an empty mask.
@@ -59,7 +67,9 @@ def reconstruct(
     count = _checked_iterations(iterations)
     reference = _checked_reference(ssim_reference, count, maps)
     options = SolverOptions(count, engine, tolerance, kspace_filter, float(tikhonov), reference)
-    return solve(shots, _checked_maps(maps), options, Resources.of(threads, memory_gb), callback)
+    maps = _checked_maps(maps)
+    warn_of_units(shots.times, shots.terms, maps.grid.positions_m(maps.mask), maps.b0_hz[maps.mask], for_image=True)
+    return solve(shots, maps, options, Resources.of(threads, memory_gb), callback)
 
 
 def _checked_iterations(iterations: int | Criterion) -> int | Criterion:

@@ -23,9 +23,10 @@ from gadgets.settings import Settings
 from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
 from gadgets.settings.online import OnlineSettings
-from gadgets.stages.chain import run_calibration, run_chain
+from gadgets.stages.chain import open_stream, run_calibration, run_chain
 from gadgets.stages.model.context import Context, Observer
 from gadgets.stages.model.index import Failure
+from gadgets.stages.model.task import Task
 from gadgets.stages.notices.unused import warn_of_unused
 from gadgets.stages.reading.pieces import LateReadoutError
 from nfsense_core.errors import InputError
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
 
 _ZIP_MAGIC = b"PK"
 _SCAN_NUMBER = "Trajectory scan ID"
+_IS_PRESCAN = "The scan is a prescan, which gives no image. Give it with --prescan, or to `calibrate`."
 Result = TypeVar("Result")
 
 
@@ -172,5 +174,13 @@ def replay(scan: RawFile, settings: Settings, context: Context, add: Callable[[i
     if outcome.failures and not outcome.images:
         raise InputError(f"No image could be made. {outcome.failures[0]}")
     if not outcome.images:
-        raise InputError("The scan is a prescan, which gives no image. Give it with --prescan, or to `calibrate`.")
+        raise InputError(_IS_PRESCAN)
     return outcome
+
+
+def tasks_of(scan: RawFile, settings: Settings, context: Context) -> tuple[Iterator[Task | Failure], int]:
+    """What the solver would be given for each image of a scan, and the receiver's phase sign."""
+    opened = open_stream(scan.header, scan.messages, settings, context)
+    if isinstance(opened, Calibration):
+        raise InputError(_IS_PRESCAN)
+    return opened.tasks, opened.phase_sign

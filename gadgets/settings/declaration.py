@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, fields
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
+import numpy as np
+
 from nfsense_core.errors import InputError
 
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
@@ -109,7 +111,9 @@ def as_text(value: Any) -> str:
     """A value as `--set` takes it."""
     if value is None:
         return "auto"
-    if isinstance(value, tuple):
+    if isinstance(value, np.ndarray):
+        return as_text(value.tolist())
+    if isinstance(value, tuple | list):
         return ",".join(map(as_text, value))
     return str(value).lower() if isinstance(value, bool) else str(value)
 

@@ -1,5 +1,7 @@
 """One encoding operator, several engines."""
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
 from numbers import Real
 
 from numpy.typing import ArrayLike
@@ -12,6 +14,7 @@ from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
+from nfsense_core.units import warn_of_units
 
 ENGINES = ("auto", "reference", "exact", "fast", "cuda", "fourier")
 DEFAULT_TOLERANCE = 1e-3
@@ -43,10 +46,14 @@ def encoding_operator(
         threads: every core by default.
         memory_gb: what the engine may keep in tables; half of the machine's memory by default.
 
+    Returns:
+        An object with `forward`, `adjoint`, `normal`, `shape`, `as_linear_operator` and `engine`.
+
     Raises:
         InputError: for a wrong shape, a value that is not finite, an unknown engine or a tolerance out of reach.
     """
     problem = Problem.checked(times, terms, positions, b0_hz, sensitivities)
+    warn_of_units(problem.times, problem.terms, problem.positions, problem.b0_hz, for_image=False)
     return plan(problem, engine, tolerance, Resources.of(threads, memory_gb))
 
 

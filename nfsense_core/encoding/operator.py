@@ -1,11 +1,15 @@
 """The interface that every engine implements."""
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
+import math
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import checked_array
@@ -14,12 +18,14 @@ DeviceArray = Any  # a complex64 array where the engine computes: NumPy's on the
 
 
 class EncodingOperator(ABC):
-    """The encoding matrix E. `forward`, `adjoint`, `normal` and `engine` are public; the rest is internal.
+    """The encoding matrix E.
 
+    `forward`, `adjoint`, `normal`, `shape`, `as_linear_operator` and `engine` are public; the rest is internal.
     Solvers use the `apply_` forms, which check nothing and keep their arrays where the engine computes.
     """
 
     engine: ClassVar[str]
+    dtype = np.dtype(np.complex64)
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -35,6 +41,23 @@ class EncodingOperator(ABC):
     def normal(self, x: ArrayLike) -> np.ndarray:
         """Eᴴ·E·x: (voxels,) → (voxels,)."""
         return self.download(self.apply_normal(self._on_device("x", x, (self.problem.voxels,))))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(shots · samples · coils, voxels)"""
+        return math.prod(self.problem.data_shape), self.problem.voxels
+
+    def as_linear_operator(self) -> LinearOperator:
+        """For SciPy's solvers. Its rows are in the order of `data.ravel()`."""
+        return LinearOperator(self.shape, self.matvec, self.rmatvec, dtype=self.dtype)
+
+    # SciPy's `aslinearoperator` looks for these two names.
+    def matvec(self, x: ArrayLike) -> np.ndarray:
+        return self.forward(np.ravel(x)).ravel()
+
+    def rmatvec(self, y: ArrayLike) -> np.ndarray:
+        rows = checked_array("y", np.ravel(y), np.complex64, self.shape[:1])
+        return self.adjoint(rows.reshape(self.problem.data_shape))
 
     @abstractmethod
     def apply_forward(self, x: DeviceArray) -> DeviceArray: ...

@@ -5,6 +5,8 @@ noise spreads evenly over all. So the finest coefficients show the noise, and th
 Whatever does stand out stays whole: corners, blips, jumps and the ends of a recording.
 """
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
 from dataclasses import dataclass
 
 import numpy as np

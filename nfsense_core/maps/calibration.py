@@ -1,5 +1,7 @@
 """The calibration's steps in order, from coil images to maps."""
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
 import logging
 import math
 from dataclasses import dataclass, replace
@@ -19,6 +21,7 @@ from nfsense_core.maps.masks import grown, reconstruction_mask, trusted_mask
 from nfsense_core.maps.sensitivities import align_phases, smooth_sensitivities
 from nfsense_core.maps.smoothing import nearest_filled
 from nfsense_core.resources import Resources
+from nfsense_core.units import warn_of_grid
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +57,7 @@ class Channels:
     active: np.ndarray  # (coil,), bool
 
     @classmethod
-    def of(cls, power: np.ndarray, covariance: np.ndarray | None) -> "Channels":
+    def of(cls, power: np.ndarray, covariance: np.ndarray | None) -> Channels:
         """From each coil's mean squared magnitude in the images, and the noise covariance at any scale."""
         active = active_channels_of(power)
         if covariance is not None:
@@ -118,6 +121,7 @@ def calibrate(
     )
     if not isinstance(grid, Grid):
         raise InputError(f"grid is a {type(grid).__name__}; pass a Grid(shape, spacing_m).")
+    warn_of_grid(grid)
     if math.isnan(mask_grow_m):
         raise InputError("mask_grow_m is not a number; give a distance in m.")
     images = checked_array("coil_images", coil_images, np.complex64, ("echo", "coil", *grid.shape))

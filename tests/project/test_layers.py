@@ -13,6 +13,7 @@ ORDER = [
     "nfsense_core.grid",
     "nfsense_core.coils",
     "nfsense_core.fields",
+    "nfsense_core.units",
     "nfsense_core.encoding",
     "nfsense_core.maps",
     "nfsense_core.solve",
@@ -33,6 +34,7 @@ ORDER = [
     "gadgets.cache",
     "gadgets.cluster",
     "gadgets.hosts",
+    "nfsense",
     "gadgets.tools",
     "gadgets.simulation",
     "gadgets.cli",
@@ -41,6 +43,7 @@ LIBRARIES = {
     "nfsense_core": ("ismrmrd", "h5py", "click", "socket"),
     "gadgets.stages": ("click", "socket"),
     "gadgets.hosts": ("click",),
+    "nfsense": ("click",),
     "gadgets.tools": ("click",),
 }
 
@@ -63,7 +66,7 @@ def imports_of(layer, names):
 
 def test_every_module_has_a_layer():
     placed = {path for layer in ORDER for path in files_of(layer)}
-    everything = {*files_of("nfsense_core"), *files_of("gadgets")}
+    everything = {*files_of("nfsense"), *files_of("nfsense_core"), *files_of("gadgets")}
     assert everything - placed == {ROOT / "nfsense_core/__init__.py", ROOT / "gadgets/__init__.py"}
 
 
