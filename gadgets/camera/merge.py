@@ -138,7 +138,7 @@ def _shift_is_in_data(header: Header, found: Survey, settings: Settings) -> bool
     """What the header is to say. The setting `fov_shift` overrides it further down the chain."""
     if entry := field_entry(header):
         return bool(entry.parameters.integer("fovShiftInData"))
-    heads = [head for head in found.heads.values() if is_off_centre(head, header)]
+    heads = [head for head in found.heads.values() if is_off_centre(head, header, settings)]
     if settings.fov_shift or not heads or header.parameters.integer(UNDONE_SHIFTS) == 1:
         return False
     if has_nominal_traj(heads[0]):

@@ -13,7 +13,7 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 class Progress(Observer):
     def __init__(self, images: int = 1) -> None:
-        self.images, self._solved = images, 0
+        self.images, self._solved = images, 0.0
         self._bar: tqdm | None = None
         self._label = ""
         self._lock = threading.Lock()
@@ -35,10 +35,10 @@ class Progress(Observer):
         self._show("Solving", self._solved, self.images, f"{task.index}, iteration {iteration}")
 
     def solved(self, solved: Solved) -> None:
-        self._solved += 1
+        self._solved += 1 / solved.index.one_of
         self._show("Solving", self._solved, self.images)
 
-    def _show(self, label: str, done: int, total: int, detail: str = "") -> None:
+    def _show(self, label: str, done: float, total: int, detail: str = "") -> None:
         with self._lock:
             if self._bar is None or label != self._label:
                 if self._bar is not None:

@@ -5,6 +5,7 @@ not need and converts what it does. A value that cannot be read counts as missin
 """
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -26,6 +27,8 @@ _IDENTITY_PATHS = (
     "studyInformation/studyDate",
 )
 _NEAR_INTEGER = 0.01
+# What style sheets call the factor outside MRD's own element, without case and punctuation.
+_BAND_FACTOR = re.compile(r"l?(multiband|mb|sms|sliceacc(el(eration)?)?)(acceleration)?factor|multiband")
 _REMEDY = "Correct it in the converter's style sheet (siemens_to_ismrmrd -x), or in the file's dataset/xml."
 
 Value = TypeVar("Value")
@@ -68,6 +71,14 @@ class Limit:
 
 
 @dataclass(frozen=True)
+class Multiband:
+    factor: int | None = 1  # None where it cannot be read
+    spacing_mm: tuple[
+        float, ...
+    ] = ()  # the bands' distance, the further bands' offsets from `position`, or all offsets
+
+
+@dataclass(frozen=True)
 class Encoding:
     encoded: Space
     recon: Space
@@ -77,6 +88,7 @@ class Encoding:
     description: Parameters
     echo_train_length: int | None
     acceleration: tuple[int, int]  # of step 1 and step 2
+    multiband: Multiband = Multiband()
 
 
 @dataclass(frozen=True)
@@ -136,7 +148,7 @@ def parse_header(raw: bytes) -> Header:
     if root is None or root.tag != "ismrmrdHeader":
         raise InputError("The header is not an <ismrmrdHeader>. Export the scan as ISMRMRD again.")
     lenient = _Lenient()
-    encodings = tuple(_encoding(element, lenient) for element in root.findall("encoding"))
+    encodings = tuple(_encoding(element, lenient, root) for element in root.findall("encoding"))
     if not encodings:
         raise InputError(f"The header has no <encoding>, so the image grid is unknown. {_REMEDY}")
     system, sequence = "acquisitionSystemInformation", "sequenceParameters"
@@ -216,7 +228,7 @@ def _coil_labels(entries: list[Element]) -> tuple[str, ...]:
     return tuple(f"{name} {_text(entry, 'coilNumber')}".strip() for name, entry in zip(names, entries, strict=True))
 
 
-def _encoding(element: Element, lenient: _Lenient) -> Encoding:
+def _encoding(element: Element, lenient: _Lenient, root: Element) -> Encoding:
     encoded = _matrix(element, "encodedSpace")
     try:
         recon = _matrix(element, "reconSpace")
@@ -241,7 +253,24 @@ def _encoding(element: Element, lenient: _Lenient) -> Encoding:
         description=_parameters(element.find("trajectoryDescription")),
         echo_train_length=lenient.count(element, "echoTrainLength", "echo_train_length"),
         acceleration=(step_1, step_2),
+        multiband=_multiband(element, lenient, root),
     )
+
+
+def _multiband(encoding: Element, lenient: _Lenient, root: Element) -> Multiband:
+    entry = encoding.find("parallelImaging/multiband")
+    if entry is None:
+        if root.find("encoding/parallelImaging/multiband") is not None:
+            return Multiband()  # such as single-band references
+        named = [(each.tag, each.text or "") for each in encoding.iter()]
+        named += [*_parameters(encoding).texts.items(), *_parameters(root.find("userParameters")).texts.items()]
+        texts = (text.strip() for name, text in named if _BAND_FACTOR.fullmatch(name.lower().replace("_", "")))
+        return Multiband(max((int(float(text)) for text in texts if re.fullmatch(r"[1-9]\d?(\.0*)?", text)), default=1))
+    texts = (text for each in entry.findall("spacing/dZ") for text in (each.text or "").replace(",", " ").split())
+    spacing = [lenient.read(_number, text, "dZ", "multiband_spacing_mm") for text in texts]
+    factor = lenient.count(entry, "multiband_factor", "multiband_factor")
+    is_blank = _text(entry, "multiband_factor") in ("", "0") and not any(spacing)
+    return Multiband(1 if is_blank else factor, () if None in spacing else tuple(each or 0.0 for each in spacing))
 
 
 def _matrix(encoding: Element, tag: str) -> tuple[int, int, int]:

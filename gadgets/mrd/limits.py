@@ -8,6 +8,7 @@ XML_ELEMENTS = 200_000
 MATRIX = 4096  # voxels along one axis of an image
 VOXELS = 2**27  # in one image
 CHANNELS = 1024
+BANDS = 8  # slices excited together
 TRAJECTORY_COLUMNS = 64
 MESSAGE_BYTES = 2**30  # one acquisition, waveform or image
 

@@ -48,6 +48,22 @@ class ScanSettings:
         "`position`.",
         within=(-500, 500),
     )
+    multiband_factor: int | None = setting(
+        None, "How many slices are excited together. It replaces the header's.", within=(1, limits.BANDS), off="1"
+    )
+    multiband_spacing_mm: tuple[float, ...] | None = setting(
+        None,
+        "The distance along `slice_dir` from each band to the next, the first being at `position`. Or the offsets from "
+        "`position` of the further bands, or of all.",
+        within=(-1000, 1000),
+    )
+    caipi_shift: Literal["traj"] | int | None = setting(
+        None,
+        "For multiband without measured kz: n for EPI blips that shift neighbouring bands by FOV/n, negative if kz "
+        "falls from line to line; 1 for no blips; `traj` if its third column is kz.",
+        within=(-limits.BANDS, limits.BANDS),
+        off="1",
+    )
     trajectory: Literal["cartesian", "epi", "spiral", "radial", "other"] | None = setting(
         None,
         "Replaces the scan's `trajectory`, and all evidence: only the lines of an `epi` share an excitation.",

@@ -11,6 +11,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Message
 from gadgets.settings import Settings
+from gadgets.stages.bands import split_bands
 from gadgets.stages.delay import with_delay
 from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.images import make_images
@@ -99,6 +100,7 @@ def _all_stages(
     tasks = with_scan_warnings(scan.tasks, earlier_warnings)
     solved = solve_images(tasks, header, settings, context.observer, context.solvers)
     solved = scan.residual_check.judged(solved)
+    solved = split_bands(solved)
     solved = crop_oversampling(solved)
     yield from make_images(solved, scan.phase_sign, settings, context.observer)
 

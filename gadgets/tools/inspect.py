@@ -30,7 +30,7 @@ from gadgets.stages.route import NO_DATA, imaging_data, is_calibration_line, is_
 from gadgets.stages.terms import term_source
 from gadgets.stages.terms.encoded import Encoded, attach_terms
 from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
+from nfsense_core.grid import Bands, Grid
 
 Facts = list[tuple[str, str]]
 
@@ -147,10 +147,10 @@ def _read_scan(
         good, failures = 0, Counter[str]()
         for image in attach_terms(_noting_reading(gathered, found), source, sign, settings):
             if isinstance(image, Failure):
-                failures[image.reason] += 1
+                failures[image.reason] += image.index.factor
             else:
                 found.read_as += [] if good else [("Field terms", source.describe()), *_image_facts(image)]
-                good += 1
+                good += image.index.factor
     found.obstacles += [reason for reason, _ in failures.most_common(5)]
     if good and failures:
         found.verdict = f"{good} image(s) can be made, and {failures.total()} cannot."
@@ -198,7 +198,7 @@ def _image_facts(image: Encoded) -> Facts:
     times = image.shots[0].times_s
     return [
         ("Readouts", f"{len(image.shots)} an image, of {len(times)} samples over {np.ptp(times) * 1e3:.4g} ms"),
-        ("First image", _grid_words(image.grid)),
+        ("First image", _grid_words(image.grid.slices[0] if isinstance(image.grid, Bands) else image.grid)),
     ]
 
 

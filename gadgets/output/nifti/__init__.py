@@ -61,7 +61,7 @@ def nifti_files(
 
     def add(result: ismrmrd.Image | Failure) -> None:
         if isinstance(result, Failure):
-            failed.append(result.index)
+            failed.extend(result.index.bands())
         else:
             with writing(path):
                 spool.add(result)

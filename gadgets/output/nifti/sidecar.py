@@ -85,6 +85,7 @@ def _sequence(stack: Stack, timing: Timing, header: Header) -> dict[str, Any]:
         "RepetitionTime": timing.volume_s and round(timing.volume_s, 9),
         "RepetitionTimeExcitation": _seconds(header.repetition_time_ms),
         "FlipAngle": header.flip_angle_deg,
+        "MultibandAccelerationFactor": factor if (factor := next(stack.images).multiband_factor) > 1 else None,
         "SliceTiming": timing.slices_s,
         "SliceEncodingDirection": "k" if timing.slices_s else None,
     }

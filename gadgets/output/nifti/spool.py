@@ -50,6 +50,7 @@ class Entry:
     rescale: tuple[float, float] = (1.0, 0.0)  # slope and intercept, from stored numbers to values
     solver: tuple[str, ...] = ()  # SOLVER_FACTS
     warnings: tuple[str, ...] = ()
+    multiband_factor: int = 1
 
 
 class Spool:
@@ -71,6 +72,7 @@ class Spool:
             _shared((_number(image, "RescaleSlope") or 1.0, _number(image, "RescaleIntercept"))),
             _shared(tuple(str(image.meta.get(f"nfsense_{name}", "")) for name in SOLVER_FACTS)),
             _shared(tuple(warnings_of(image))),
+            max(1, int(_number(image, "nfsense_multiband_factor"))),
         )
         self._file.write(np.ascontiguousarray(image.data).data)
         self.entries.append(entry)

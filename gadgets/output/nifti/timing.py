@@ -4,7 +4,7 @@ The header's TR is that of an excitation, and MRD gives its time stamps no unit,
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from gadgets.stages.model.index import declared_count
 _SIEMENS_TICK_S = 2.5e-3
 _TICKS_A_DAY = 34_560_000  # Siemens' clock starts again at midnight
 _AGREEMENT_S = 2 * _SIEMENS_TICK_S
+_EVEN = 0.01  # of the step, for a clock whose tick is unknown
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,30 @@ class Timing:
 
 
 def timing_of(stack: Stack, header: Header) -> Timing:
+    timing = _between_volumes(stack, header)
+    if timing.slices_s or next(stack.images).multiband_factor == 1:
+        return timing
+    return replace(timing, slices_s=_band_times(stack, header, timing))
+
+
+def _band_times(stack: Stack, header: Header, timing: Timing) -> list[float] | None:
+    """No tool can guess these from a slice order, so they are also given for one volume, and for any vendor's clock."""
+    stamps = _stamps_s(stack)
+    if (
+        stamps.shape[1] <= next(stack.images).multiband_factor
+        and len({e.time_stamp for e in stack.entries[0] if e}) == 1
+    ):
+        return [0.0] * stamps.shape[1]
+    if "siemens" in header.vendor.lower():
+        return _slice_times(stamps, math.inf) if len(stamps) == 1 else None
+    steps = np.diff(stamps, axis=0)
+    steps = steps[np.isfinite(steps)]
+    if not (timing.volume_s and steps.size and steps.min() > 0 and np.ptp(steps) <= _EVEN * steps.mean()):
+        return None
+    return _slice_times(stamps * timing.volume_s / steps.mean(), timing.volume_s)
+
+
+def _between_volumes(stack: Stack, header: Header) -> Timing:
     steps = set(np.diff(stack.repetitions).tolist())
     if len(steps) != 1:
         return Timing()

@@ -160,5 +160,6 @@ def _meta(solved: Solved, series: Series) -> Meta:
         "nfsense_stop_reason": result.stop_reason,
         "nfsense_residual": f"{result.residual:.4g}",
         "nfsense_delay_us": f"{solved.task.delay_s * 1e6:.6g}",
+        **({"nfsense_multiband_factor": str(solved.index.one_of)} if solved.index.one_of > 1 else {}),
         **warning_attributes(solved.task.warnings),
     }

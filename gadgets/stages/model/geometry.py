@@ -6,9 +6,11 @@ import numpy as np
 
 from gadgets.mrd.header import Space
 from gadgets.mrd.library import ismrmrd
+from gadgets.mrd.sequence_facts import SLICE_SHIFT_MM, states_slice_shifts
 from gadgets.settings import Settings
+from gadgets.stages.model.index import ImageIndex
 from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid, Vector, as_vector
+from nfsense_core.grid import Bands, Grid, Vector, as_vector
 from nfsense_core.resources import GIGABYTE
 
 _SMALLEST_FOV_MM = 2.0
@@ -44,6 +46,20 @@ def grid_of(space: Space, head: ismrmrd.AcquisitionHeader, settings: Settings) -
         as_vector(np.divide(fov_m(space, settings), shape)),
         as_vector(np.array(head.position) * 1e-3),
         (as_vector(head.slice_dir), as_vector(head.phase_dir), as_vector(head.read_dir)),
+    )
+
+
+def image_grid(index: ImageIndex, settings: Settings) -> Grid:
+    """In patient coordinates. Bands have their centre where the scanner would demodulate the data to."""
+    head, grid = index.head, grid_of(index.encoding.recon, index.head, settings)
+    if index.factor == 1:
+        return grid
+    shape = (index.factor, *grid.shape[1:])
+    _check_room(shape, head.active_channels, settings.resources.memory_bytes)
+    shift_m = head.user_float[SLICE_SHIFT_MM] * 1e-3 if states_slice_shifts(index.encoding) else 0.0
+    heights_m = tuple(shift_m + offset_mm * 1e-3 for offset_mm in index.encoding.multiband.spacing_mm)
+    return Bands(
+        shape, grid.spacing_m, as_vector(grid.centre_m - shift_m * np.array(grid.axes[0])), grid.axes, heights_m
     )
 
 

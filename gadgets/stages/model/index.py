@@ -1,11 +1,14 @@
 """Which image of a scan something belongs to, and how one that cannot be made travels on, so that the others are."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
-from gadgets.mrd.header import Encoding, Header
+import numpy as np
+
+from gadgets.mrd.header import Encoding, Header, Limit, Multiband
 from gadgets.mrd.library import ismrmrd
+from gadgets.stages.model.bands import group_count, slice_numbers
 from nfsense_core.errors import InputError
 
 IMAGE_COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
@@ -15,10 +18,33 @@ _LONGEST_LINE = 4  # samples per voxel along the read axis, with oversampling an
 
 @dataclass(frozen=True, eq=False)
 class ImageIndex:
-    """One slice or volume, at one repetition."""
+    """One slice, one volume, or the bands that are excited together, at one repetition."""
 
     head: ismrmrd.AcquisitionHeader  # of its first acquisition
     encoding: Encoding
+    one_of: int = 1  # a single band was excited together with so many, itself included
+
+    @property
+    def factor(self) -> int:
+        """How many bands it stands for."""
+        return self.encoding.multiband.factor or 1
+
+    def bands(self, groups: int | None = None) -> list["ImageIndex"]:
+        """Each band as a slice with its own position and number. A scan has `groups` sets of them."""
+        if self.factor == 1:
+            return [self]
+        groups, limits, found = groups or group_count(self.encoding), dict(self.encoding.limits), []
+        first = limits["slice"].minimum if "slice" in limits else 0
+        if "slice" in limits:
+            limits["slice"] = Limit(first, first + groups * self.factor - 1, 0)
+        encoding = replace(self.encoding, limits=limits, multiband=Multiband())
+        numbers = slice_numbers(self.head.idx.slice - first, groups, self.factor)
+        for number, offset_mm in zip(numbers, self.encoding.multiband.spacing_mm, strict=True):
+            head = ismrmrd.AcquisitionHeader.from_buffer_copy(self.head)
+            head.position[:] = head.position[:] + offset_mm * np.array(head.slice_dir)
+            head.idx.slice = first + number
+            found.append(ImageIndex(head, encoding, self.factor))
+        return found
 
     @property
     def is_volume(self) -> bool:
@@ -37,7 +63,8 @@ class ImageIndex:
     def __str__(self) -> str:
         idx = self.head.idx
         others = [f"{name} {getattr(idx, name)}" for name in IMAGE_COUNTERS[1:] if getattr(idx, name)]
-        return ", ".join([f"{'volume' if self.is_volume else 'slice'} {idx.slice}", *others])
+        kind = "volume" if self.is_volume else "slices" if self.factor > 1 else "slice"
+        return ", ".join([f"{kind} {'+'.join(str(band.head.idx.slice) for band in self.bands())}", *others])
 
 
 def is_short(encoding: Encoding, head: ismrmrd.AcquisitionHeader) -> bool:
@@ -60,9 +87,9 @@ def declared_count(encoding: Encoding, counters: tuple[str, ...]) -> int:
 
 
 def expected_images(header: Header) -> int:
-    """How many images the header's limits promise."""
+    """How many images the header's limits promise. Bands that are solved together count as one."""
     scans = [encoding for encoding in header.encodings if encoding.trajectory != "cartesian"] or header.encodings
-    return declared_count(scans[0], IMAGE_COUNTERS)
+    return group_count(scans[0]) * declared_count(scans[0], IMAGE_COUNTERS[1:])
 
 
 class ImageError(InputError):

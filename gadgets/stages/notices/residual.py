@@ -11,6 +11,8 @@ from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.model.index import Failure, ImageIndex
 from gadgets.stages.model.task import Solved, Task
+from gadgets.stages.notices.unstated_bands import sign_of_bands
+from gadgets.stages.terms.blips import SHIFTS
 from gadgets.stages.trials import TrialImage, silence
 from gadgets.warning_log import hearing
 from nfsense_core.diagnosis.coarse import TRIAL, TRIAL_CELLS, Centre, misfit
@@ -45,6 +47,7 @@ class ResidualCheck:
         self._readouts: dict[ImageIndex, Gathered] | None = {}  # of the images under way, until one has been judged
         self._has_warned = False
         self._advice: str | None = None  # from the image that was judged; it holds for all
+        self._sign_of_bands: str | None = None  # likewise
 
     def remembering(self, images: Iterable[Gathered | Failure]) -> Iterator[Gathered | Failure]:
         for image in images:
@@ -55,7 +58,8 @@ class ResidualCheck:
     def judged(self, results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
         for result in results:
             image = (self._readouts or {}).pop(result.index, None)
-            is_due = isinstance(result, Solved) and (image or self._advice or result.reconstruction.residual >= BAD_FIT)
+            is_doubtful = image or self._advice or self._sign_of_bands
+            is_due = isinstance(result, Solved) and (is_doubtful or result.reconstruction.residual >= BAD_FIT)
             if isinstance(result, Solved) and is_due and result.task.has_signal():
                 yield from self._judged(result, self._trial_image(image) if image else None)
             else:
@@ -67,12 +71,23 @@ class ResidualCheck:
         beyond = unexplained(residuals, noise + damped)
         if image:
             self._readouts = None
+            excess = unexplained(residuals, task.noise_left() + damped)
             with silence():
-                self._advice = self._likely_mistake(image, task, unexplained(residuals, task.noise_left() + damped))
+                self._advice = self._likely_mistake(image, task, excess)
+            if excess >= _SUSPECT_FIT and self._settings.multiband_factor is None:
+                self._sign_of_bands = sign_of_bands(task)
+        if self._sign_of_bands:
+            reason = (
+                f"{self._sign_of_bands}, and one slice does not explain its data, so it probably mixes several. Set "
+                "multiband_factor and multiband_spacing_mm, or multiband_factor=1 if it is not multiband."
+            )
+            yield solved.warned([reason])
+            yield Failure(solved.index, reason, is_written=True)
+            return
         advice, is_bad = self._advice, beyond >= BAD_FIT
         fit = f"The residual is {solved.reconstruction.residual:.3f}, where noise would leave {noise**0.5:.3f} at most."
         if advice or is_bad:
-            check = f"{_CHECK} to look for a wrong sign, axis, unit or delay."
+            check = f"{_CHECK} to look for a wrong sign, axis, unit or delay.{_of_bands(task)}"
             check = f"They fit better with {advice}. {_CHECK} to be sure." if advice else check
             warning = f"the model explains the data {'badly' if is_bad else 'less well than it could'}. {fit} {check}"
             if not self._has_warned:
@@ -84,7 +99,7 @@ class ResidualCheck:
             solved = replace(solved, reconstruction=replace(solved.reconstruction, stop_reason="model error"))
         yield solved
         if beyond**2 >= (1 - noise) / 2:
-            remedy = f"Try {advice}." if advice else f"{_CHECK}."
+            remedy = f"Try {advice}." if advice else f"{_CHECK}.{_of_bands(task)}"
             reason = f"The model explains less than half of its signal, so it was written but is wrong. {fit} {remedy}"
             yield Failure(solved.index, reason, is_written=True)
 
@@ -137,6 +152,10 @@ class ResidualCheck:
         if not settings.self_calibrate:  # whose maps have been fitted to the present reading
             if offsets.max() > 0.5 and (is_suspect or is_assumed):
                 changes.append(("fov_shift", "off" if read.is_demodulated else "all"))
+            if task.index.factor > 1 and offsets[0] > 0.5 and (is_suspect or is_assumed):
+                changes += [("fov_shift", axes) for axes in ("all", "read,phase", "slice")]
+            if task.index.factor > 1 and is_suspect and read.traj_unit:
+                changes += [("caipi_shift", shift) for shift in ("traj", *SHIFTS)]
             if is_suspect:
                 changes += [("fov_shift", axis) for axis in ("read", "phase") if min(offsets[1:]) > 0.5]
                 changes += [] if read.traj_unit else [("k0", "off" if settings.k0 == "on" else "on")]
@@ -146,6 +165,12 @@ class ResidualCheck:
                 changes += [("traj_unit", unit) for unit in read.other_units]
                 changes += [] if read.traj_unit else [("term_unit", "cycles" if settings.term_unit == "rad" else "rad")]
         return ((f"{name}={text}", settings.updated({name: text})) for name, text in changes)
+
+
+def _of_bands(task: Task) -> str:
+    if task.index.factor > 1:
+        return " Check multiband_factor and multiband_spacing_mm too."
+    return "" if task.index.is_volume else " A multiband scan needs multiband_factor and multiband_spacing_mm."
 
 
 def _coverage(task: Task, reach_s: float) -> float:

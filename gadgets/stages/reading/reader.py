@@ -12,7 +12,8 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.sequence_facts import TRAJ_UNIT, states_times
 from gadgets.settings import Settings
-from gadgets.stages.model.index import ImageIndex, declared_count
+from gadgets.stages.model.bands import group_count, with_bands
+from gadgets.stages.model.index import ImageIndex
 from gadgets.stages.reading import navigators
 from gadgets.stages.reading.evidence import epi_words
 from gadgets.stages.reading.nominal import NominalLines
@@ -38,6 +39,7 @@ class Reading:
     traj_unit: str | None  # where the stream leaves no doubt
     has_own_traj: bool  # else `traj` was made here, or is not needed
     unused: Mapping[str, Sequence[str]]  # settings, by why they had no effect
+    has_lines: bool = False  # the pieces of a readout are an EPI's lines
 
 
 class Reader:
@@ -109,7 +111,13 @@ class Reader:
         unused = {} if navigators else {"the scan has no navigators": ["navigators"]}
         if all(len(readout.pieces) == 1 for readout in readouts):
             unused["each acquisition is read as a shot of its own"] = ["echo_spacing_ms"]
-        return Reading(finished, {name: words for name, words in facts.items() if words}, unit, has_own_traj, unused)
+        if index.factor > 1:
+            offsets = ", ".join(f"{offset_mm + 0.0:g}" for offset_mm in index.encoding.multiband.spacing_mm)
+            facts["Multiband"] = f"{index.factor} slices at once, at {offsets} mm from position"
+        else:
+            unused["the scan is not multiband"] = ["multiband_spacing_mm", "caipi_shift"]
+        facts = {name: words for name, words in facts.items() if words}
+        return Reading(finished, facts, unit, has_own_traj, unused, timing.has_lines)
 
     def _mismatch(self, index: ImageIndex, lines: list[Acquisition], readout: Readout) -> navigators.Mismatch | None:
         """A readout with no navigators of its own, or with no signal in them, takes its slice's latest."""
@@ -137,12 +145,13 @@ class Reader:
         if (spacing_mm := self._settings.slice_spacing_mm) is None:
             return acquisition
         head = ismrmrd.AcquisitionHeader.from_buffer_copy(acquisition.head)
-        encoding = self._header.encoding(head.encoding_space_ref)
-        if head.idx.slice >= (count := declared_count(encoding, ("slice",))):
+        encoding = self._counters[head.encoding_space_ref].encoding
+        if head.idx.slice >= (count := group_count(encoding)):
             raise InputError(
                 "slice_spacing_mm needs the number of slices, which the header's limits do not give. Give --seq."
             )
-        head.position[:] = head.position[:] + (head.idx.slice - (count - 1) / 2) * spacing_mm * np.array(head.slice_dir)
+        height_mm = (head.idx.slice - (count - 1) / 2) * spacing_mm - np.mean(encoding.multiband.spacing_mm or 0)
+        head.position[:] = head.position[:] + height_mm * np.array(head.slice_dir)
         return replace(acquisition, head=head)
 
     def _tell(self, timing: Timing, facts: dict[str, str], *, is_notable: bool) -> None:
@@ -166,7 +175,8 @@ def as_set(encoding: Encoding, settings: Settings) -> Encoding:
         encoded = Space(encoded.matrix, _replaced(encoded.fov_mm, settings.encoded_fov_mm, "encoded_fov_mm"))
     if settings.matrix:
         recon = Space(_replaced(recon.matrix, settings.matrix, "matrix"), recon.fov_mm)
-    return replace(encoding, encoded=encoded, recon=recon, trajectory=settings.trajectory or encoding.trajectory)
+    trajectory = settings.trajectory or encoding.trajectory
+    return with_bands(replace(encoding, encoded=encoded, recon=recon, trajectory=trajectory), settings)
 
 
 def _replaced(sizes: tuple[Size, Size, Size], given: Sequence[Size], name: str) -> tuple[Size, Size, Size]:

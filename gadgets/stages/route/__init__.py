@@ -11,6 +11,7 @@ from gadgets.calibration import Calibration, Exam
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
+from gadgets.stages.model.bands import group_count
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.index import declared_count
 from gadgets.stages.model.phase_sign import phase_sign, warn_of_guess
@@ -18,6 +19,7 @@ from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prescan import Prescan, is_prescan
 from gadgets.stages.prescan.prescan import BODY_COIL_CHANNELS
 from gadgets.stages.reading.evidence import CONVENTIONAL_EPI
+from gadgets.stages.reading.reader import as_set
 from gadgets.stages.route.map_sources import ScanMaps
 from gadgets.stages.route.self_calibration import OwnCentre
 from gadgets.warning_log import heard_so_far, hearing, pass_on
@@ -155,7 +157,9 @@ class _CalibrationLines:
         head = acquisition.head
         if self._repetition is None:
             self._repetition = head.idx.repetition
-        slices = declared_count(self._header.encoding(head.encoding_space_ref), ("slice",))
+        slices = (
+            group_count(as_set(self._header.encoding(head.encoding_space_ref), self._settings)) if self.begun else 0
+        )
         self._is_over = self.begun and len(self._imaged) >= slices and head.idx.repetition != self._repetition
         self._imaged.add(head.idx.slice)
 

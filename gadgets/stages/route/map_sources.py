@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from gadgets.stages.oversampling import OversamplingRegion
 from gadgets.stages.route.self_calibration import OwnCentre, SelfCalibrated
 from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
+from nfsense_core.grid import Bands, Grid
 from nfsense_core.maps import Maps
 from nfsense_core.maps.masks import grown
 
@@ -47,7 +47,7 @@ def map_source(maps: ScanMaps, b0_map: Volume | None, header: Header, settings: 
         source = _External(maps, settings, sign)
     else:
         source = SelfCalibrated(maps, header, settings, sign)
-    return source if b0_map is None else _WithB0(source, b0_map)
+    return _BandByBand(source if b0_map is None else _WithB0(source, b0_map), maps)
 
 
 def on_solving_grid(images: Iterable[Encoded | Failure], source: MapSource) -> Iterator[Encoded | Failure]:
@@ -72,6 +72,54 @@ class Wrapped:
 
     def maps(self, index: ImageIndex, grid: Grid) -> Maps:
         return self._source.maps(index, grid)
+
+
+class _BandByBand(Wrapped):
+    """Bands get the maps that they would get as single slices."""
+
+    def __init__(self, source: MapSource, maps: ScanMaps) -> None:
+        super().__init__(source)
+        self._maps = maps
+
+    def grid(self, image: Encoded) -> Grid:
+        if not isinstance(image.grid, Bands):
+            return super().grid(image)
+        bands = zip(self._bands(image.index), image.grid.slices, strict=True)
+        shapes = [self._source.grid(replace(image, index=index, grid=grid)).shape for index, grid in bands]
+        _, down, across = np.max(shapes, axis=0)
+        return replace(image.grid, shape=(len(shapes), down, across))
+
+    def maps(self, index: ImageIndex, grid: Grid) -> Maps:
+        if not isinstance(grid, Bands):
+            return super().maps(index, grid)
+        parts = []
+        for band, own in zip(self._bands(index), grid.slices, strict=True):
+            try:
+                parts.append(self._source.maps(band, own))
+            except ImageError as error:
+                raise ImageError(
+                    f"Bands can be told apart only with maps of each, and slice {band.head.idx.slice} has none. "
+                    f"{error} If the band does not lie there, set multiband_spacing_mm; its sign counts."
+                ) from None
+        named = [part.named() for part in parts]
+        joined: dict[str, Any] = {name: np.concatenate([each[name] for each in named], axis=-3) for name in named[0]}
+        return replace(parts[0], grid=grid, **joined)
+
+    def _bands(self, index: ImageIndex) -> list[ImageIndex]:
+        if isinstance(self._maps, OwnCentre):
+            raise InputError(
+                "self_calibrate cannot make maps from a multiband scan, whose slices lie on top of each other. Give "
+                "--prescan or --maps."
+            )
+        if not isinstance(self._maps, ExternalMaps):
+            return index.bands()
+        groups, rest = divmod(len(self._maps.mask), index.factor)
+        if rest:
+            raise InputError(
+                f"The maps have {len(self._maps.mask)} slice(s), but the scan excites {index.factor} at once. Save one "
+                "for every band: the first bands of all excitations, then the second, and so on."
+            )
+        return index.bands(groups)
 
 
 class _WithB0(Wrapped):

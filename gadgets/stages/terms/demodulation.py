@@ -7,12 +7,14 @@ import numpy as np
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
+from gadgets.stages.model.bands import multiband_factor
 from gadgets.stages.reading import Readout
 from nfsense_core.grid import Grid
 
 UNKNOWN_SHIFT = (
     "A field camera's software wrote this off-centre scan, and may have left the scanner's demodulation in "
-    "the data. Set fov_shift=read,phase if it did (Skope's converter does for spirals), or fov_shift=off."
+    "the data. Set fov_shift=read,phase if it did (Skope's converter does for spirals; add slice for "
+    "multiband), or fov_shift=off."
 )
 _AXES = ("read", "phase", "slice")
 _LINES_JUDGED = 8
@@ -65,10 +67,11 @@ def _sharpness(data: np.ndarray, k: np.ndarray) -> float:
     return float(np.square(np.square(np.abs(edges)).sum(axis=0)).sum())
 
 
-def is_off_centre(head: ismrmrd.AcquisitionHeader, header: Header) -> bool:
+def is_off_centre(head: ismrmrd.AcquisitionHeader, header: Header, settings: Settings) -> bool:
     """Along an axis that the readout encodes."""
-    is_volume = header.encoding(head.encoding_space_ref).recon.matrix[2] > 1
-    axes = np.array([head.read_dir[:], head.phase_dir[:], head.slice_dir[:]])[: 2 + is_volume]
+    encoding = header.encoding(head.encoding_space_ref)
+    has_depth = encoding.recon.matrix[2] > 1 or multiband_factor(encoding, settings) != 1
+    axes = np.array([head.read_dir[:], head.phase_dir[:], head.slice_dir[:]])[: 2 + has_depth]
     position = np.array(head.position[:])
     return bool(np.abs(axes @ position).max() > _NO_OFFSET * max(1.0, float(np.linalg.norm(position))))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.geometry import grid_of
+from gadgets.stages.model.geometry import image_grid
 from gadgets.stages.model.index import Failure, ImageError, ImageIndex, each_image
 from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.reading import Readout
@@ -62,7 +62,7 @@ def attach_terms(
 ) -> Iterator[Encoded | Failure]:
     def encode(image: Gathered) -> Encoded:
         rotation = source.rotation(image)
-        grid = grid_of(image.index.encoding.recon, image.index.head, settings)
+        grid = image_grid(image.index, settings)
         with np.errstate(invalid="ignore"):  # what is not finite is reported below
             fields = source.fields(image, grid.in_frame(rotation))
         shots = [_shot(*pair, phase_sign, settings) for pair in zip(image.readouts, fields, strict=True)]

@@ -13,6 +13,7 @@ from gadgets.stages.model.geometry import fov_m
 from gadgets.stages.model.index import ImageError
 from gadgets.stages.reading import Readout
 from gadgets.stages.reading.nominal import PARTITION, centre_of
+from gadgets.stages.terms.blips import Blips, check_kz, has_kz_column
 from gadgets.stages.terms.source import along_slice_axes
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
@@ -32,12 +33,15 @@ UnitJudge = Callable[[Gathered, Sequence[str]], str | None]  # the one of some u
 class PlainTraj:
     """Turns columns into k. The unit is settled at the first image of each encoding, and then kept."""
 
-    def __init__(self, settings: Settings, judge: UnitJudge | None = None) -> None:
+    def __init__(self, settings: Settings, judge: UnitJudge | None = None, *, gives_terms: bool = True) -> None:
+        """Unless it `gives_terms`, it only tells what the scanner has demodulated."""
         self.unit = ""
         self.other_units: tuple[str, ...] = ()  # that fit the matrix too
         self._settings, self._judge = settings, judge
         self._scales: dict[int, np.ndarray] = {}
         self._central_partitions: dict[int, int] = {}
+        self._blips = Blips(settings, are_needed=gives_terms)
+        self._has_kz: dict[int, bool] = {}  # of a multiband scan
 
     def k(self, image: Gathered, grid: Grid, readout: Readout, columns: np.ndarray) -> np.ndarray:
         """k (samples, 3) in rad/m and the grid's frame, from some of the readout's `traj` (samples, 2 or more)."""
@@ -45,10 +49,21 @@ class PlainTraj:
         count = 3 if index.is_volume and columns.shape[1] > 2 and self._settings.traj_layout != "in_plane" else 2
         if index.head.encoding_space_ref not in self._scales:
             self._scales[index.head.encoding_space_ref] = self._settle(image, count)
-        logical = self._ordered(columns, count) * self._scales[index.head.encoding_space_ref]
+            self._has_kz[index.head.encoding_space_ref] = has_kz_column(image, self._settings)
+        has_kz = self._has_kz[index.head.encoding_space_ref]
+        logical = self._ordered(columns, count + has_kz) * self._scales[index.head.encoding_space_ref]
+        if has_kz:
+            check_kz(image, logical[:, 2], self.unit)
+        elif index.factor > 1:
+            logical[:, 2] = self._blips.kz(image, readout)
         if index.is_volume and count == 2:
             logical[:, 2] = self._partition_k(image, readout)
         return logical @ np.array(grid.axes)[::-1]
+
+    def lacks_kz(self, image: Gathered) -> bool:
+        """For bands whose k it has given."""
+        has_kz = self._has_kz[image.index.head.encoding_space_ref] or self._settings.caipi_shift is not None
+        return image.index.factor > 1 and not has_kz
 
     def _ordered(self, columns: np.ndarray, count: int) -> np.ndarray:
         """The first `count` columns along read, phase and slice: (samples, 3)."""

@@ -51,7 +51,10 @@ class TrajSource:
         is_demodulated = bool(shifted_axes(self._settings, default=layout in _PLAIN_LAYOUTS))
         unused = {"the terms come from traj": ["fov_shift_delay_us", "field_strength_t"]}
         if layout not in _PLAIN_LAYOUTS:
-            return Use(is_demodulated, unused | {"traj holds field terms; term_unit is their unit": ["traj_unit"]})
+            return Use(
+                is_demodulated,
+                unused | {"traj holds field terms; term_unit is their unit": ["traj_unit", "caipi_shift"]},
+            )
         unused["the trajectory is of first order only"] = ["max_order", *["k0", "term_unit"] * (layout != "plain_k0")]
         if not image.reading.has_own_traj:
             unused["the scan has no traj"] = ["traj_unit", "traj_layout", "denoise_terms"]
@@ -126,7 +129,7 @@ class TrajSource:
 
     def _check_shift_is_known(self, index: ImageIndex) -> None:
         settled = self._settings.fov_shift or self._header.parameters.integer(UNDONE_SHIFTS) == 1
-        if not settled and is_camera_export(self._header) and is_off_centre(index.head, self._header):
+        if not settled and is_camera_export(self._header) and is_off_centre(index.head, self._header, self._settings):
             raise InputError(UNKNOWN_SHIFT, setting="fov_shift")
 
 

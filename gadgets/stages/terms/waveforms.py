@@ -40,7 +40,8 @@ class WaveformSource:
         self._entry, self._header, self._settings = entry, header, settings
         self._fitter = None if entry.name == "field_terms" else ProbeFitter(entry, header, settings)
         self._shifted_axes = shifted_axes(settings, default=bool(entry.parameters.integer("fovShiftInData")))
-        self._nominal = PlainTraj(replace(settings, axis_map=Settings.axis_map), judge)  # the map is the camera's
+        unmapped = replace(settings, axis_map=Settings.axis_map)  # the map is the camera's
+        self._nominal = PlainTraj(unmapped, judge, gives_terms=False)
         self._stands_in = False
 
     def describe(self) -> str:
@@ -52,7 +53,7 @@ class WaveformSource:
         unused = {"the waveforms hold phases": ["term_unit"]} if self._fitter else {}
         unused |= {} if self._fitter else {"the waveforms hold finished terms": ["field_strength_t"]}
         if not (self._shifted_axes and has_nominal_traj(image.index.head)):
-            unused["no nominal traj is used"] = ["traj_unit", "traj_layout", "fov_shift_delay_us"]
+            unused["no nominal traj is used"] = ["traj_unit", "traj_layout", "fov_shift_delay_us", "caipi_shift"]
         return Use(bool(self._shifted_axes), unused)
 
     def rotation(self, image: Gathered) -> np.ndarray:
@@ -71,7 +72,10 @@ class WaveformSource:
         if point_m is None:
             return Fields(term_series)
         if has_nominal_traj(readout.head):
-            return Fields(term_series, removed_phase=self._nominal_phase(image, grid, readout, point_m))
+            removed = self._nominal_phase(image, grid, readout, point_m)
+            # On request, the measured kz stands in for one that the nominal trajectory of bands leaves out.
+            stands_in = self._settings.fov_shift and "slice" in self._shifted_axes and self._nominal.lacks_kz(image)
+            return Fields(term_series, removed, demodulation_point(grid, ["slice"]) if stands_in else None)
         if not self._settings.fov_shift:
             raise ImageError(
                 "Undoing its off-centre demodulation takes the nominal trajectory, but it has no traj. Add one, set "

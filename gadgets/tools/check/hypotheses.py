@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gadgets.settings import Settings
 from gadgets.settings.fields import TRAJ_UNITS
+from gadgets.stages.terms.blips import SHIFTS
 from nfsense_core.errors import InputError
 from nfsense_core.fields.frames import PATIENT_POSITIONS
 
@@ -40,11 +41,13 @@ _SHIFTS = ("off", "all", "read,phase", "read", "phase", "slice", "read,slice", "
 
 B0_SIGN = Hypothesis("B0 sign", _options("b0_sign", "+1", "-1"))
 LAYOUT = Hypothesis("traj layout", _options("traj_layout", *_LAYOUTS))
+BLIPS = Hypothesis("CAIPI shift", _options("caipi_shift", "traj", *SHIFTS))
 HYPOTHESES = (
     Hypothesis("phase sign", _options("phase_sign", "+1", "-1"), is_gross=True),
     Hypothesis("axes", _options("axis_map", *_axis_maps()), is_gross=True),
     Hypothesis("trajectory unit", _UNITS, is_gross=True),
     LAYOUT,
+    BLIPS,
     Hypothesis("field-of-view shift", _options("fov_shift", *_SHIFTS), is_gross=True),
     Hypothesis("k0", _options("k0", "on", "off", "negated")),
     B0_SIGN,

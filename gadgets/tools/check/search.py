@@ -13,7 +13,7 @@ from gadgets.stages.model.index import ImageIndex
 from gadgets.stages.model.task import Task
 from gadgets.stages.notices.residual import BAD_FIT
 from gadgets.stages.trials import TrialImage, silence
-from gadgets.tools.check.hypotheses import B0_SIGN, HYPOTHESES, LAYOUT, Changes, Hypothesis, remedies
+from gadgets.tools.check.hypotheses import B0_SIGN, BLIPS, HYPOTHESES, LAYOUT, Changes, Hypothesis, remedies
 from gadgets.tools.check.trials import WIDE_SEARCH_US, Trial, TrialRunner, Verdict
 from nfsense_core.diagnosis.frequency import best_offset_hz
 from nfsense_core.errors import InputError
@@ -101,9 +101,8 @@ class _Round:
         self, trial_slice: TrialImage, settings: Settings, changes: Changes, tick: Callable[[], object]
     ) -> None:
         self.runner = TrialRunner(trial_slice, settings, changes, tick)
-        self._hypotheses = [
-            hypothesis for hypothesis in HYPOTHESES if not (hypothesis is LAYOUT and trial_slice.has_recordings)
-        ]
+        left_out = [LAYOUT] * trial_slice.has_recordings + [BLIPS] * (trial_slice.index.factor == 1)
+        self._hypotheses = [hypothesis for hypothesis in HYPOTHESES if hypothesis not in left_out]
         best = self.runner.trial(changes)
         if best is None:
             raise InputError(f"{trial_slice.index} cannot be reconstructed. Run `nfsense recon` to see why.")

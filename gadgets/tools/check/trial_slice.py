@@ -12,9 +12,10 @@ from gadgets.mrd.messages import Message
 from gadgets.settings import Settings
 from gadgets.stages.chain import read_until_maps
 from gadgets.stages.gather import Gathered, gather
+from gadgets.stages.model.bands import group_count
 from gadgets.stages.model.context import Context
-from gadgets.stages.model.geometry import grid_of
-from gadgets.stages.model.index import Failure, ImageError, declared_count, each_image
+from gadgets.stages.model.geometry import image_grid
+from gadgets.stages.model.index import Failure, ImageError, each_image
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.route.map_sources import MapSource, map_source
 from gadgets.stages.terms import term_source
@@ -40,7 +41,7 @@ def take_trial_slice(header: Header, messages: Iterable[Message], settings: Sett
         if isinstance(result, Failure):
             choice.obstacle = str(result)
         # One image more, since only what follows an image shows that it had not ended early.
-        if choice.best and len(seen) >= declared_count(result.index.encoding, ("slice",)):
+        if choice.best and len(seen) >= group_count(result.index.encoding):
             break
         seen.add(result.index.head.idx.slice)
     if choice.best is None:
@@ -65,7 +66,7 @@ class _Choice:
         if self.best is None or rank > self._rank:
             if noise_fraction(data) >= MOSTLY_NOISE:
                 raise ImageError("Its samples are mostly noise. Check a scan with more signal.")
-            grid = grid_of(image.index.encoding.recon, image.index.head, self._settings)
+            grid = image_grid(image.index, self._settings)
             if not self._settings.self_calibrate and not self._source.maps(image.index, grid).mask.any():
                 raise ImageError("The maps show no object here. Check that they belong to this scan.")
             self.best, self._rank = image, rank
