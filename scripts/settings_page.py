@@ -12,7 +12,7 @@ _INTRODUCTION = """\
 <!-- Written by scripts/settings_page.py. -->
 
 Give a setting as `--set NAME=VALUE`, or as `<property name="NAME" value="VALUE"/>` in a config; `--set` wins.
-`nfsense recon --help` lists them too. A misspelt name is refused with the nearest one.
+`nfsense settings` lists them too, and `nfsense settings WORD` those that mention a word. An unknown name is refused.
 A client of the [server](server.md) cannot change those marked †.
 """
 

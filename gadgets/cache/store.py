@@ -251,6 +251,6 @@ class _WithOlder(Calibration):
         """Another calibration's maps, with this one's sign and order of channels."""
         own, others = (channel_order(calibration, self.older.header) for calibration in (self, other))
         if len(own) != len(others) or (self.active[own] & ~other.active[others]).any():
-            raise InputError("It has no maps for some of the channels.")
+            raise InputError("The calibration has no maps for some of the channels.")
         maps = other.with_phase_sign(self.phase_sign).maps_on(grid, settings)
         return replace(maps, sensitivities=maps.sensitivities[others][np.argsort(own)])

@@ -15,7 +15,9 @@ _ROW = "{:<28}  {:<16}  {:>7}  {:>5}  {:<8}  {}"
 
 @click.command("cache")
 @click.argument("action", type=click.Choice(["list", "clear"]), default="list")
-@click.option("--cache", "folder", type=FILE, metavar="DIR", help="[$NFSENSE_CACHE, else ~/.cache/nfsense]")
+@click.option(
+    "--cache", "folder", type=FILE, metavar="DIR", help="The cache's folder [$NFSENSE_CACHE, else ~/.cache/nfsense]"
+)
 def command(action: str, folder: Path | None) -> None:
     """List the cached calibrations, or clear them."""
     cache = Cache(Settings(cache_dir=str(folder) if folder else None))

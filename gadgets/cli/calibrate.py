@@ -7,7 +7,7 @@ import click
 
 from gadgets.atomic import replacing, writing
 from gadgets.calibration import save_calibration
-from gadgets.cli.options import FILE, CommandWithSettings, files_read, with_report, with_settings
+from gadgets.cli.options import FILE, files_read, with_report, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file
 from gadgets.output import nifti_ending
@@ -18,7 +18,7 @@ from nfsense_core.errors import InputError
 log = logging.getLogger(__name__)
 
 
-@click.command("calibrate", cls=CommandWithSettings)
+@click.command("calibrate")
 @click.argument("prescan", type=FILE)
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The file to write, for --maps.")
 @click.option("--seq", "--prescan-seq", type=FILE, metavar="FILE.seq", help="The prescan's Pulseq sequence.")

@@ -4,7 +4,7 @@ import click
 from tqdm import tqdm
 
 from gadgets.cli.console import printable
-from gadgets.cli.options import CommandWithSettings, with_inputs, with_settings
+from gadgets.cli.options import with_inputs, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import Inputs, with_late_readouts
 from gadgets.settings import Settings
@@ -16,13 +16,14 @@ from gadgets.tools.check import report, search, take_trial_slice
 _FORMAT = "Checking: {n} trials, {elapsed}"
 
 
-@click.command("check", cls=CommandWithSettings)
+@click.command("check")
 @with_inputs
 @with_settings
 def command(inputs: Inputs, settings: Settings) -> int:
     """Look for a wrong sign, axis, unit or delay.
 
-    Exits with 0 if the present settings explain one slice best. Otherwise it exits with 1 and prints the words to add.
+    Exits with 0 if the present settings explain one slice best. Otherwise it exits with 1, and
+    prints the options to add.
     """
     LocalSolvers().require(settings)
 

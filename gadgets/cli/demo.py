@@ -11,7 +11,7 @@ import numpy as np
 
 from gadgets.atomic import Replacement, replacing, writing
 from gadgets.calibration import Calibration
-from gadgets.cli.options import FILE, CommandWithSettings, files_read, with_settings
+from gadgets.cli.options import FILE, files_read, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import calibrate_file, open_data, replay
 from gadgets.mrd.files import open_raw
@@ -28,8 +28,10 @@ from nfsense_core.errors import InputError
 log = logging.getLogger(__name__)
 
 
-@click.command("demo", cls=CommandWithSettings)
-@click.option("-o", "--output", "folder", type=FILE, metavar="DIR", default="nfsense-demo", show_default=True)
+@click.command("demo")
+@click.option(
+    "-o", "--output", "folder", type=FILE, metavar="DIR", default="nfsense-demo", help="The folder [nfsense-demo]."
+)
 @with_settings
 def command(folder: Path, settings: Settings) -> None:
     """Simulate a head exam, reconstruct it, and draw the result."""

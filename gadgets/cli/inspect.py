@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 
 from gadgets.cli.console import printable
-from gadgets.cli.options import FILE, CommandWithSettings, with_camera, with_seq, with_settings
+from gadgets.cli.options import FILE, with_camera, with_seq, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.settings import Settings
 from gadgets.tools.inspect import Facts, inspect_file
 
 
-@click.command("inspect", cls=CommandWithSettings)
+@click.command("inspect")
 @click.argument("file", type=FILE)
 @with_seq
 @with_camera

@@ -18,9 +18,9 @@ from gadgets.hosts.replay import Inputs
 from gadgets.mrd import limits
 from gadgets.mrd.files import open_input
 from gadgets.mrd.xml import is_blank
-from gadgets.settings import GROUPS, Settings
+from gadgets.settings import Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, shipped_config
-from gadgets.settings.declaration import as_text, declarations
+from gadgets.settings.declaration import declarations
 from gadgets.stages.model.solvers import LocalSolvers, Solvers
 from nfsense_core.errors import InputError
 
@@ -28,27 +28,16 @@ FILE = click.Path(path_type=Path, readable=False)  # unchecked, since a missing 
 
 
 Command = Callable[..., Any]
-
-
-class CommandWithSettings(click.Command):
-    """Lists every setting in its help."""
-
-    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for group in GROUPS:
-            with formatter.section(f"Settings: {group.__doc__}"):
-                formatter.write_dl(
-                    [
-                        (f"{name}={as_text(entry.default)}", f"{entry.meaning} Takes {entry.accepted}.")
-                        for name, entry in declarations(group).items()
-                    ]
-                )
+CommandWithSettings = click.Command
 
 
 def with_settings(command: Command) -> Command:
     """Add --config, --set and the verbosity flags, and hand the command their `settings`."""
 
-    @click.option("--config", metavar="NAME|FILE", help=f"Settings from a Gadgetron chain [{DEFAULT_CONFIG}].")
-    @click.option("--set", "assignments", metavar="KEY=VALUE", multiple=True, help="A setting; it overrides --config.")
+    @click.option("--config", metavar="NAME|FILE", help="Settings from a Gadgetron chain; --set wins.")
+    @click.option(
+        "--set", "assignments", metavar="KEY=VALUE", multiple=True, help="A setting; `nfsense settings` lists them."
+    )
     @click.option("-q", "--quiet", is_flag=True, help="Log warnings and errors only.")
     @click.option("-v", "--verbose", is_flag=True, help="Log details too.")
     @functools.wraps(command)
@@ -67,10 +56,10 @@ with_camera = click.option(
     "--camera",
     type=FILE,
     metavar="PATH",
-    help="A Skope scan to take the field terms from: a file of it, or its folder.",
+    help="A Skope scan with the field terms: a file or folder.",
 )
 with_seq = click.option(
-    "--seq", type=FILE, metavar="FILE.seq", help="The Pulseq sequence, which gives the trajectory and the timing."
+    "--seq", type=FILE, metavar="FILE.seq", help="The Pulseq sequence, for the trajectory and timing."
 )
 
 

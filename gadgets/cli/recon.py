@@ -10,7 +10,6 @@ import click
 from gadgets.calibration import Calibration
 from gadgets.cli.options import (
     FILE,
-    CommandWithSettings,
     camera_files,
     files_read,
     with_inputs,
@@ -35,7 +34,7 @@ from nfsense_core.errors import InputError
 log = logging.getLogger(__name__)
 
 
-@click.command("recon", cls=CommandWithSettings)
+@click.command("recon")
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The images: .h5, .nii or .nii.gz.")
 @with_inputs
 @with_report

@@ -4,7 +4,7 @@ import difflib
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from types import NoneType, UnionType
@@ -17,6 +17,8 @@ from nfsense_core.errors import InputError
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 _OFF = ("none", "off", "false", "no")
 _UNSET = ("", "auto", "none")  # `none` only where a setting has no off
+_NEAR = 0.75  # of two names' letters are in common
+_SHORTEST_PART = 3
 
 
 def setting(
@@ -118,14 +120,30 @@ def as_text(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
+def plain_name(given: str) -> str:
+    return given.strip().lower().replace("-", "_")
+
+
+def suggestion(given: str, known: Collection[str]) -> str:
+    """A question that names what `given` is a word of, a start of or a misspelling of. Empty if nothing is near."""
+    word = given[:60].lstrip("-")
+    names = {name.lstrip("-"): name for name in known}
+    near = []
+    if len(word) >= _SHORTEST_PART:
+        near = [name for name in names if word in name.split("_") or name.startswith(word)]
+    near = near or difflib.get_close_matches(word, names, n=1, cutoff=_NEAR)
+    near = near or [name for name in names if len(name) > _SHORTEST_PART and word.startswith(name)]
+    return f"Did you mean {' or '.join(names[name] for name in sorted(near, key=len)[:4])}?" if near else ""
+
+
 def parse_values(group: type, texts: Mapping[str, str], *, from_client: bool) -> dict[str, Any]:
     known = declarations(group)
     values = {}
     for given, text in texts.items():
-        name = given.strip().lower().replace("-", "_")
+        name = plain_name(given)
         if name not in known:
-            (nearest,) = difflib.get_close_matches(name[:60], known, n=1, cutoff=0)
-            raise InputError(f"There is no setting {given[:60]!r}. Did you mean {nearest}?")
+            advice = suggestion(name, known) or "`nfsense settings` lists the settings."
+            raise InputError(f"Unknown setting {given[:60]!r}. {advice}")
         if from_client and known[name].operator_only:
             raise InputError(f"A client cannot set {name}. The operator sets it where the server is started.")
         values[name] = known[name].parse(text)

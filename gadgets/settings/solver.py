@@ -38,7 +38,7 @@ class SolverSettings:
     )
     coil_energy: float | None = setting(
         None,
-        "Compress the channels to as few as keep this share of the sensitivities' energy.",
+        "Compress the channels to as few as keep this fraction of the sensitivities' energy.",
         within=(0.1, 1),
         off="auto",
     )

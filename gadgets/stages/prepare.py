@@ -54,7 +54,7 @@ class _Preparer:
             active := self._source.active & active_channels_of(power.sum(axis=0)) & ~self._noise_only(image, power)
         ).any():
             if self._source.maps(image.index, image.grid).mask.any():
-                raise ImageError("All its samples are zero. Convert the raw data to ISMRMRD again.")
+                raise ImageError("All samples are zero. Convert the raw data to ISMRMRD again.")
             active = self._source.active  # a simulation without noise, beside its object
         if active.tobytes() not in self._whitenings:
             whitening = self._whitenings[active.tobytes()] = self._whitening_of(active, image)

@@ -349,7 +349,7 @@ def test_two_readouts_with_one_scan_counter_are_refused():
     ("spoil", "reason"),
     [
         (lambda m: changed(m, data=m.data * np.nan) if is_readout(m) else m, "samples hold values that are not finite"),
-        (lambda m: changed(m, data=0 * m.data) if is_readout(m) else m, "All its samples are zero"),
+        (lambda m: changed(m, data=0 * m.data) if is_readout(m) else m, "All samples are zero"),
         (lambda m: changed(m, position=(0, 0, 80)) if is_readout(m) else m, "cover"),
         (lambda m: changed(m, position=(0, np.nan, 0)) if is_readout(m) else m, "position or orientation"),
         (lambda m: changed(m, data=by_value(m.data)) if isinstance(m, Waveform) else m, "integers, not float32"),

@@ -31,7 +31,7 @@ def run(*arguments, prelude="", **options):
 
 
 def test_the_help_is_spelt_for_a_latin_1_terminal():
-    done = run("recon", "--help", env=os.environ | {"PYTHONIOENCODING": "latin-1"})
+    done = run("settings", env=os.environ | {"PYTHONIOENCODING": "latin-1"})
     assert (done.returncode, done.stderr, "±1/(2" in done.stdout, "?" in done.stdout) == (0, "", True, False)
 
 

@@ -82,7 +82,7 @@ def _as_settings(parameters: Mapping[str, str]) -> dict[str, str]:
     foreign = [key[:60] for key in parameters if key not in _NAMES]
     for key in foreign[:100]:
         if near := difflib.get_close_matches(key, _NAMES, n=1, cutoff=_TYPO_LIKENESS):
-            raise InputError(f"There is no setting {key!r}. Did you mean {_NAMES[near[0]]}?")
+            raise InputError(f"Unknown setting {key!r}. Did you mean {_NAMES[near[0]]}?")
     if foreign:
         log.warning("These parameters are not settings of nfsense, and were ignored: %s.", ", ".join(foreign[:20]))
     return {_NAMES[key]: value for key, value in parameters.items() if key in _NAMES}

@@ -106,7 +106,7 @@ def _failures(record: Record) -> Element:
     for reason, failed in list(frames.items())[:_MOST_REASONS]:
         more = f"; and {len(failed) - _MOST_FRAMES:,} more" if len(failed) > _MOST_FRAMES else ""
         rows.append(["; ".join(map(str, failed[:_MOST_FRAMES])) + more, record.messages.without_paths(reason)])
-    note = "These are left out of an ISMRMRD file, and are NaN in a NIfTI file."
+    note = "These images are left out of an ISMRMRD file, and are NaN in a NIfTI file."
     note += f" The first {_MOST_REASONS} of {len(frames):,} reasons are shown." if len(frames) > _MOST_REASONS else ""
     return section("Failed images", note, table(["Image", "Reason"], rows))
 
@@ -136,7 +136,7 @@ def _timings(record: Record) -> Element:
     note = f"By the clock, with {_counted(record.settings.resources.threads, 'thread')} on this machine."
     if record.solve_seconds:
         note += f" Solving one image took {_span(record.solve_seconds, '.2f')} s; several may be solved at once."
-    return section("Timings", note, table(["Step", "Time", "Share"], rows))
+    return section("Timings", note, table(["Step", "Time", "Fraction"], rows))
 
 
 def _settings(settings: Settings, unused: set[str]) -> Element:

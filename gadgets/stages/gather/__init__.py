@@ -94,7 +94,7 @@ class _Waiting:
         promised = group.promised if at_close or not group.has_lines else 0
         space, count = group.index.head.encoding_space_ref, len(group.acquisitions)
         due = self._fullest[space] = max(self._fullest[space], count, promised)
-        return (f"It is made from part of its data: {count} of {due} acquisitions.",) if count < due else ()
+        return (f"The image is made from part of its data: {count} of {due} acquisitions.",) if count < due else ()
 
     def _try(self, image: Gathered, start: int = 0) -> Iterator[Gathered]:
         """The readouts before `start` have their recordings."""

@@ -105,13 +105,13 @@ class Group:
         """Raise ImageError unless the acquisitions can make one image."""
         heads = [acquisition.head for acquisition in self.acquisitions.values()]
         if len({(head.active_channels, head.trajectory_dimensions) for head in heads}) > 1:
-            raise ImageError("Its acquisitions differ in their channels or traj columns. Export the scan again.")
+            raise ImageError("The acquisitions differ in their channels or traj columns. Export the scan again.")
         places = np.array([[h.position[:], h.read_dir[:], h.phase_dir[:], h.slice_dir[:]] for h in heads])
         if not np.isfinite(places).all():
-            raise ImageError("Its position or orientation is not finite. Convert the raw data again.")
+            raise ImageError("The position or orientation is not finite. Convert the raw data again.")
         if np.abs((places - places[0]) * [[1], [100], [100], [100]]).max() > _SAME_PLACE:
             raise ImageError(
-                "Its acquisitions differ in position or orientation. If they are several slices of a Pulseq scan, "
+                "The acquisitions differ in position or orientation. If they are several slices of a Pulseq scan, "
                 "give --seq. Motion correction within an image is not supported."
             )
         # Converters leave zeros for data that they did not find. The solver would take them for a measurement.

@@ -68,7 +68,7 @@ class PieceCounter:
             sign = "it passes its limit, and the time stamps leave no gap"
         if is_joined and not self._is_held:
             raise LateReadoutError(
-                f"The pieces of a readout are counted in idx.{name}, and the first was flagged or declared as a whole "
+                f"A readout's segments are counted in idx.{name}, and the first was flagged or declared as a whole "
                 f"image. Set piece_counter={name} and wait_for_close=true."
             )
         if is_joined:

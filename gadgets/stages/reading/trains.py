@@ -77,7 +77,7 @@ class Trains:
             trains = self._trains_of_pieces()
         timing.readouts = [Readout(self._timed(train)) for train in trains]
         longest = max(map(len, trains))
-        timing.excitations = _in_words(longest, "line" if timing.has_lines else "piece")
+        timing.excitations = _in_words(longest, "line" if timing.has_lines else "segment")
         timing.times = f"{timing.readouts[0].pieces[0].dwell_s * 1e6:g} µs a sample"
         if longest > 1:
             spaced = f"{(self._spacing_s or 0) * 1e3:.4g} ms apart, by {self._spacing_from}"
@@ -245,7 +245,7 @@ class Trains:
             piece = self._piece(acquisition, place * self._spacing_s if self._spacing_s else end_s)
             if piece.start_s < end_s - piece.dwell_s:
                 raise InputError(
-                    f"The pieces of a readout, at {piece.dwell_s * 1e6:g} µs a sample, are longer than their spacing "
+                    f"The segments of a readout, at {piece.dwell_s * 1e6:g} µs a sample, are longer than their spacing "
                     f"of {(self._spacing_s or 0) * 1e3:g} ms. Set dwell_us, or echo_spacing_ms, for which 0 leaves no "
                     "gaps."
                 )

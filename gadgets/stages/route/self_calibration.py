@@ -66,7 +66,7 @@ class SelfCalibrated:
         if not self._slices:
             log.info("The sensitivities come from the central %.0f lines of k-space, without a B0 map.", 2 * radius)
         if not data.any():
-            raise ImageError("All its samples are zero. Check the conversion of the raw data.")
+            raise ImageError("All samples are zero. Check the conversion of the raw data.")
         images, coarse = coil_images(terms, data, grid, radius, wide.in_frame(image.rotation))
         covariance, coarse = self._noise.covariance(len(images)), coarse.in_frame(image.rotation.T)
         try:

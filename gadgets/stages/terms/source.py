@@ -60,7 +60,7 @@ def check_traj_is_filled(image: Gathered) -> None:
     """Converters leave zeros where a shot has no measured trajectory."""
     if empty := sum(not any(piece.acquisition.traj.any() for piece in each.pieces) for each in image.readouts):
         raise ImageError(
-            f"It lacks field terms: the traj of {empty} of its {len(image.readouts)} readout(s) is all zero. "
+            f"The image lacks field terms: the traj of {empty} of its {len(image.readouts)} readout(s) is all zero. "
             "Check that the camera was triggered for each, or give the sequence with --seq."
         )
 

@@ -30,7 +30,7 @@ def _table(findings: Findings) -> list[tuple[str, ...]]:
     else:
         table.append(("present", "", f"{present.residual:.4f}", "worse" if findings.to_add else "best"))
     if findings.to_add:
-        table.append(("mended", _words(best.changes), f"{best.residual:.4f}", "best"))
+        table.append(("corrected", _words(best.changes), f"{best.residual:.4f}", "best"))
     for row in findings.rows:
         residual = f"{row.trial.residual:.4f}" if row.trial else ""
         verdict = row.verdict.value if row.verdict else "does not apply"
@@ -73,7 +73,7 @@ def _doubts(findings: Findings) -> list[str]:
         "made, a mask that is too small, missing terms, or fat."
     ]
     if findings.to_add and (present is None or left > _CORRECTED * present.unexplained):
-        lines.append("The words below may only make up for such a cause. Look at the image before you keep them.")
+        lines.append("The options below may only make up for such a cause. Look at the image before you keep them.")
     return lines
 
 

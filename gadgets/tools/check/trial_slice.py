@@ -60,12 +60,12 @@ class _Choice:
         data = [readout.data() for readout in image.readouts]
         energy = sum(float(np.square(np.abs(part), dtype=float).sum()) for part in data)
         if not np.isfinite(energy):
-            raise ImageError("Its samples hold values that are not finite. Check the conversion of the raw data.")
+            raise ImageError("The samples hold values that are not finite. Check the conversion of the raw data.")
         # One without its recordings is still taken if there is no other, so that its refusal says what is missing.
         rank = (not self._needs_recordings or all(readout.recording for readout in image.readouts), energy)
         if self.best is None or rank > self._rank:
             if noise_fraction(data) >= MOSTLY_NOISE:
-                raise ImageError("Its samples are mostly noise. Check a scan with more signal.")
+                raise ImageError("The samples are mostly noise. Check a scan with more signal.")
             grid = image_grid(image.index, self._settings)
             if not self._settings.self_calibrate and not self._source.maps(image.index, grid).mask.any():
                 raise ImageError("The maps show no object here. Check that they belong to this scan.")

@@ -128,7 +128,10 @@ class Device:
             raise DeviceMemoryError(f"GPU {self.index} has too little free memory for its self-check.")
         for verdict in verdicts:
             log.info(
-                "GPU %d, %s form: %s", self.index, verdict.variant, verdict.failure or f"error {verdict.error:.1e}"
+                "GPU %d, kernel variant %s: %s",
+                self.index,
+                verdict.variant,
+                verdict.failure or f"error {verdict.error:.1e}",
             )
         return verdicts
 
