@@ -13,6 +13,8 @@ FOV_M = 0.22
 _MOST_SPEED = 2.675e8 * 0.030  # rad/m/s at 30 mT/m
 _MOST_ACCELERATION = 2.675e8 * 160  # at 160 T/m/s
 _EDDY_SIZES = np.array([1.0, 2.0, 110.0, 600.0])  # rad/mⁿ, by order
+_CENTRE_M = np.array([0, 0, 0.02])
+_HEAD_M = np.array([0.4 * FOV_M, 0.475 * FOV_M, 0.085])  # half-axes
 _LOOP_RADIUS_M = 0.04
 _NOISE_RAD = 0.0025  # of each harmonic at 10 cm, as in measured recordings
 
@@ -36,8 +38,15 @@ class Case:
 
     @cached_property
     def mask(self) -> np.ndarray:
-        along = (np.arange(self.matrix) - self.matrix // 2) / self.matrix
-        return (along[:, None] / 0.4) ** 2 + (along / 0.475) ** 2 < 1
+        """A head's, with the axes x and y, and z for a volume."""
+        inside = np.square((self._places - _CENTRE_M) / _HEAD_M).sum(axis=-1) < 1
+        return inside if self.partitions > 1 else inside[..., 0]
+
+    @property
+    def _places(self) -> np.ndarray:
+        shape = np.array([self.matrix, self.matrix, self.partitions])
+        pitches = [FOV_M / self.matrix, FOV_M / self.matrix, self.partition_m]
+        return _CENTRE_M + (np.moveaxis(np.indices(shape), 0, -1) - shape // 2) * pitches
 
     @cached_property
     def problem(self) -> Problem:
@@ -49,9 +58,7 @@ class Case:
     @cached_property
     def played(self) -> Problem:
         rng = np.random.default_rng(0)
-        in_plane = (np.argwhere(self.mask) - self.matrix // 2) * FOV_M / self.matrix
-        heights = 0.02 + self.partition_m * (np.arange(self.partitions) - self.partitions // 2)
-        positions = np.column_stack([in_plane.repeat(self.partitions, 0), np.tile(heights, len(in_plane))])
+        positions = self._places.reshape(-1, 3)[self.mask.ravel()]
         x, y, z = positions.T / 0.1
         b0 = np.exp(-10 * (x**2 + (y + 0.6) ** 2)) - 0.6 * np.exp(-12 * ((x - 0.65) ** 2 + y**2)) + 0.2 * (z - y**2)
         b0 += 0.025 * rng.standard_normal(len(b0))

@@ -97,14 +97,10 @@ def library(name: str) -> ModuleType:
         raise NotRun(f"{name} is missing; install nfsense[bench]") from None
 
 
-def _mask(case: Case) -> np.ndarray:
-    return case.mask if case.partitions == 1 else case.mask[..., None].repeat(case.partitions, axis=-1)
-
-
 def _on_grid(case: Case, values: np.ndarray) -> np.ndarray:
     """(voxels, ...) → (..., matrix, matrix), and the partitions of a volume"""
-    grid = np.zeros((*values.shape[1:], *_mask(case).shape), values.dtype)
-    grid[..., _mask(case)] = values.T
+    grid = np.zeros((*values.shape[1:], *case.mask.shape), values.dtype)
+    grid[..., case.mask] = values.T
     return grid
 
 
@@ -119,7 +115,7 @@ def _radians_a_voxel(case: Case) -> np.ndarray:
 def _factorised(case: Case, k: np.ndarray, in_time: np.ndarray, in_space: np.ndarray) -> Operator:
     """One NUFFT of all coils for each pair of factors: (rank, samples) and (voxels, rank)."""
     options = {"isign": 1, "dtype": "complex64", "nthreads": case.threads, **_NUFFT_OPTIONS}
-    nufft = library("finufft").Plan(2, _mask(case).shape, case.coils, **options)
+    nufft = library("finufft").Plan(2, case.mask.shape, case.coils, **options)
     nufft.setpts(*np.ascontiguousarray(k.T))
     coils, pairs = _on_grid(case, case.problem.sensitivities), list(zip(in_time, _on_grid(case, in_space), strict=True))
 

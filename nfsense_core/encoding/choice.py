@@ -22,7 +22,7 @@ Draft = fast.Draft | fourier.Draft
 
 
 class Forecast:
-    """What a solve would take on one core with each of the CPU's engines. A sketch is made only where it may pay."""
+    """What a solve would take on one core with each of the CPU's engines. A draft is made only where it may pay."""
 
     def __init__(self, problem: Problem, tolerance: float, resources: Resources, isa: str | None = None) -> None:
         self.problem, self.resources = problem, resources
@@ -46,11 +46,11 @@ class Forecast:
         return self._best()
 
     def fourier_within(self, seconds: float) -> fourier.Draft | None:
-        """The sketch, unless it is clear that its solve would exceed `seconds`."""
+        """The draft, unless it is clear that its solve would exceed `seconds`."""
         if not self._fourier and self._least_fourier_seconds < seconds:
             slack = seconds / self._least_fourier_seconds
-            draft = fourier.Draft.of(self.problem, self._coordinates, self._tolerance, self._isa, slack)
-            if draft and draft.table_bytes <= self.resources.memory_bytes:
+            inputs = self.problem, self._coordinates, self._tolerance, self._isa
+            if draft := fourier.Draft.of(*inputs, slack, self.resources.memory_bytes):
                 self._fourier = self._drafts["fourier"] = draft
         return self._fourier
 

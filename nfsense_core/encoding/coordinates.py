@@ -1,6 +1,6 @@
 """The phase in coordinates that suit tiles and FFTs: the grid's own axes, B0, and what is left of the higher orders."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,18 @@ class Coordinates:
         return cls(
             temporal, spatial, sample_offset[chain], voxel_offset, chain, pitches, reach, extent, steps, times.shape[1]
         )
+
+    def of_voxels(self, voxels: np.ndarray) -> "Coordinates":
+        """The same phase for some of the voxels, centred on them."""
+        spatial = self.spatial[voxels]
+        centre = spatial.mean(axis=0)
+        spatial -= centre
+        shifted = replace(self, spatial=spatial, sample_offset=self.sample_offset + self.temporal @ centre)
+        return replace(shifted, voxel_offset=self.voxel_offset[voxels], extent=largest(spatial))
+
+    def of_samples(self, rows: np.ndarray) -> "Coordinates":
+        """For a trial that needs no steps between samples."""
+        return replace(self, temporal=self.temporal[rows], sample_offset=self.sample_offset[rows])
 
     @property
     def samples(self) -> int:

@@ -284,7 +284,7 @@ def test_a_slice_that_is_not_finite_is_neither_bridged_nor_spoils_the_others(cap
         assert abs(error)[exam.inside(grid)].mean() < 1
 
 
-@pytest.mark.parametrize(("gain", "live"), [(0, False), (0.02, True)])
+@pytest.mark.parametrize(("gain", "active"), [(0, False), (0.02, True)])
 def test_a_channel_with_only_noise_is_dead_and_a_faint_one_is_not(gain, active):
     random = np.random.default_rng(1)
     level = np.sqrt(EXAM.noise_covariance[2, 2].real / 12e-6 / 2)

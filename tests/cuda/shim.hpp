@@ -1,12 +1,13 @@
-// Enough of CUDA to run a .cu file on the CPU. Each thread of a block is a real thread, with a real barrier.
-// Blocks run one after another, so a static variable is the block's shared memory.
+// Enough of CUDA to run a .cu file on the CPU. Each thread of a block is a fibre, which runs until its next barrier.
+// Their order turns round at every barrier, so a missing one shows. Blocks run one after another, so a static variable
+// is the block's shared memory.
 
-#include <atomic>
+#include <ucontext.h>
+
 #include <cmath>
-#include <condition_variable>
-#include <mutex>
+#include <functional>
+#include <memory>
 #include <string>
-#include <thread>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -21,36 +22,25 @@ struct alignas(8) float2 {
     float x, y;
 };
 
-static thread_local struct {
+static struct {
     unsigned x;
 } threadIdx, blockIdx;
 
 namespace shim {
 
-// std::barrier spins, which is slow with far more threads than cores.
-class Barrier {
-public:
-    explicit Barrier(unsigned threads) : threads_(threads) {}
+constexpr std::size_t stack_bytes = 1 << 16;
 
-    void arrive_and_wait() {
-        std::unique_lock lock(mutex_);
-        const unsigned long round = arrivals_++ / threads_;
-        if (arrivals_ % threads_ == 0) {
-            lock.unlock();
-            passed_.notify_all();
-        } else {
-            passed_.wait(lock, [&] { return arrivals_ / threads_ > round; });
-        }
-    }
-
-private:
-    const unsigned threads_;
-    unsigned long arrivals_ = 0;
-    std::mutex mutex_;
-    std::condition_variable passed_;
+struct Fibre {
+    ucontext_t context;
+    std::unique_ptr<char[]> stack{new char[stack_bytes]};
+    unsigned block = 0;
 };
 
-static Barrier* barrier;
+static ucontext_t scheduler;
+static std::vector<Fibre> fibres;
+static std::function<void()> body;
+
+static void barrier() { swapcontext(&fibres[threadIdx.x].context, &scheduler); }
 
 // The hardware promises its accuracy only within half a turn.
 static void sine_and_cosine(float angle, float* sine, float* cosine) {
@@ -76,27 +66,39 @@ std::string signature(void (*)(Parameters...)) {
 // As for cuLaunchKernel, `arguments` points to each argument's bytes.
 template <class... Parameters>
 void launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, void** arguments) {
-    Barrier block_barrier(threads);
-    barrier = &block_barrier;
     auto call = [&]<std::size_t... I>(std::index_sequence<I...>) { kernel(*static_cast<Parameters*>(arguments[I])...); };
-    std::vector<std::thread> team;
-    for (unsigned thread = 0; thread < threads; ++thread) {
-        team.emplace_back([&, thread] {
-            threadIdx.x = thread;
-            for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
-                call(std::index_sequence_for<Parameters...>{});
-                block_barrier.arrive_and_wait();
-            }
-        });
+    body = [&] {
+        for (unsigned& block = fibres[threadIdx.x].block; block < blocks; ++block) {
+            blockIdx.x = block;
+            call(std::index_sequence_for<Parameters...>{});
+            barrier();
+        }
+    };
+    fibres.resize(threads);
+    for (Fibre& fibre : fibres) {
+        getcontext(&fibre.context);
+        fibre.context.uc_stack.ss_sp = fibre.stack.get();
+        fibre.context.uc_stack.ss_size = stack_bytes;
+        fibre.context.uc_link = &scheduler;
+        fibre.block = 0;
+        makecontext(&fibre.context, +[] { body(); }, 0);
     }
-    for (std::thread& thread : team) thread.join();
+    for (bool running = true, backwards = false; running; backwards = !backwards) {
+        running = false;
+        for (unsigned turn = 0; turn < threads; ++turn) {
+            threadIdx.x = backwards ? threads - 1 - turn : turn;
+            if ((blockIdx.x = fibres[threadIdx.x].block) == blocks) continue;
+            swapcontext(&scheduler, &fibres[threadIdx.x].context);
+            running = true;
+        }
+    }
 }
 
 }  // namespace shim
 
-static inline void __syncthreads() { shim::barrier->arrive_and_wait(); }
+static inline void __syncthreads() { shim::barrier(); }
 
-static inline float atomicAdd(float* sum, float value) { return std::atomic_ref<float>(*sum).fetch_add(value); }
+static inline float atomicAdd(float* sum, float value) { return std::exchange(*sum, *sum + value); }
 
 #define SHIM_EXPORT(kernel)                                                               \
     extern "C" const char* kernel##_signature() {                                         \

@@ -10,6 +10,7 @@ import pytest
 from gadgets.cli import doctor as command
 from gadgets.mrd.header import parse_header
 from gadgets.stages.chain import run_chain
+from gadgets.stages.model import solvers
 from gadgets.stages.model.context import Context, Observer
 from gadgets.tools import doctor
 from nfsense_core import InputError
@@ -71,7 +72,8 @@ def test_a_scan_leaves_nothing_on_the_card(install, series):
         gc.enable()
 
 
-def test_an_image_that_runs_out_of_memory_in_mid_solve_is_redone_on_the_cpu(install, series, caplog):
+def test_an_image_that_runs_out_of_memory_in_mid_solve_is_redone_on_the_cpu(install, series, caplog, monkeypatch):
+    monkeypatch.setattr(solvers, "share", lambda resources, *_: (1, resources))  # or its neighbour is crowded out too
     card = install(Card()).cards[0]
 
     class Crowding(Engines):

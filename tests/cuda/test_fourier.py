@@ -46,6 +46,14 @@ def test_it_matches_the_float64_sum(cupy, case, monkeypatch):
     assert error(operator.normal(x), cases.true_adjoint(case, forward)) < 1e-3
 
 
+def test_blocks_of_voxels_add_up_on_the_card(cupy, monkeypatch):
+    case = small(2)
+    monkeypatch.setattr(fourier, "_WORTH_DIVIDING_SECONDS", 0)
+    monkeypatch.setattr(fourier, "cheapest_division", lambda problem, *_: np.array_split(np.arange(problem.voxels), 2))
+    x = noise(len(case["positions"]))
+    assert error(on_card(case).normal(x), cases.true_adjoint(case, cases.true_forward(case, x))) < 1e-3
+
+
 def test_a_small_card_takes_one_batch_at_a_time_and_a_smaller_one_gives_up(install):
     card, case = install(Card()).cards[0], small(16)
     operator, x = on_card(case), noise(len(case["positions"]))

@@ -23,7 +23,7 @@ from tests.cuda.cases import error, random_problem, true_phasors, variant_errors
 from tests.cuda.standin import Card
 
 
-@pytest.mark.parametrize("form", ["fused", "stored", "split"])
+@pytest.mark.parametrize("variant", ["fused", "stored", "split"])
 @pytest.mark.parametrize(
     ("shots", "samples", "voxels", "coils", "terms"),
     [
@@ -97,10 +97,11 @@ import sys
 from tests.cuda.standin import Card, StandIn
 cupy = sys.modules["cupy"] = StandIn(Card(), flags=("-fsanitize=address,undefined", "-fno-sanitize-recover=all"))
 from nfsense_core.encoding.cuda import kernels
-from tests.cuda.cases import error, form_errors, noise, random_problem
+from tests.cuda.cases import error, variant_errors, noise, random_problem
 
 for shape in (1, 1, 1), (131, 67, 17), (3, 1027, 2):
-    assert max(form_errors("fused", random_problem(*shape)) + form_errors("stored", random_problem(*shape))) < 1e-4
+    for variant in "fused", "stored":
+        assert max(variant_errors(variant, random_problem(*shape))) < 1e-4
 print("clean", flush=True)
 
 cupy.cuda.Device(0).use()  # one row too few, to show that the sanitizer is watching

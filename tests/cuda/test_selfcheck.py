@@ -40,7 +40,7 @@ def test_the_description_of_a_full_check_is_plain_data(install):
     install(Card(), full_check=True)
     (device,) = json.loads(json.dumps(asdict(cuda.describe())))["devices"]
     assert (device["name"], device["compute_capability"], device["memory_bytes"]) == ("Stand-in", "8.9", 2**30)
-    assert [variant["form"] for variant in device["forms"] if variant["error"] < 3e-6] == [
+    assert [variant["variant"] for variant in device["variants"] if variant["error"] < 3e-6] == [
         "fused",
         "stored",
         "split",

@@ -186,7 +186,7 @@ def test_where_no_tree_pays_the_sum_is_direct_and_says_so(kind):
 
 @pytest.mark.parametrize(("shares", "engine"), [((30, 0.35), "fast"), ((30, 10), "exact")])
 def test_the_self_check_turns_down_a_tree_that_is_too_coarse(monkeypatch, shares, engine):
-    monkeypatch.setattr(fast, "_LEVEL_SHARES", shares)
+    monkeypatch.setattr(fast, "_LEVEL_FRACTIONS", shares)
     case, x, _, forward, *_ = cases.solved(cases.spiral_out)
     operator = encoding_operator(**case, engine="fast")
     assert operator.engine == engine

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from nfsense_core import encoding_operator
 from nfsense_core.encoding import LEAST_TOLERANCE, _native, fourier, machine
 from nfsense_core.encoding.coordinates import Coordinates
+from nfsense_core.encoding.fourier import blocks
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
 from tests.encoding import cases
@@ -170,11 +171,11 @@ def test_weak_coils_take_fewer_factors_and_every_voxel_stays_right():
 
 
 def test_cartesian_axes_need_no_kernel_and_fold_as_the_scan_does():
-    assert min((axis.width, axis.size) for axis in draft(stack()).axes) == (1, 4)
-    assert min((axis.width, axis.size) for axis in draft(undersampled_lines()).axes) == (1, 8)
+    assert min((axis.width, axis.size) for axis in draft(stack()).blocks[0].axes) == (1, 4)
+    assert min((axis.width, axis.size) for axis in draft(undersampled_lines()).blocks[0].axes) == (1, 8)
     nominal = lines()
     nominal["terms"] = np.rint(nominal["terms"] / STEP) * STEP
-    assert [(axis.width, axis.size) for axis in draft(nominal).axes] == [(1, 16), (1, 16)]
+    assert [(axis.width, axis.size) for axis in draft(nominal).blocks[0].axes] == [(1, 16), (1, 16)]
 
 
 def test_four_times_the_partitions_take_little_more_than_four_times_as_long():
@@ -197,13 +198,34 @@ def test_where_it_cannot_serve_another_engine_does_and_says_so(case):
     assert error(operator.forward(x), cases.true_forward(case, x)) < 1e-3
 
 
-@pytest.mark.parametrize("share", ["_KERNEL_SHARE", "_FACTOR_SHARE"])
+@pytest.mark.parametrize("share", ["KERNEL_FRACTION", "FACTOR_FRACTION"])
 def test_the_self_check_turns_down_a_plan_that_is_too_coarse(monkeypatch, share):
     case = interleaves(b0_hz=600.0)
     assert built(case)
-    monkeypatch.setattr(fourier, share, 30)
+    monkeypatch.setattr(blocks, share, 30)
     assert draft(case)
     assert not built(case)
+
+
+def test_a_field_too_bent_for_one_grid_is_served_in_blocks(monkeypatch):
+    case = interleaves(coils=3)
+    case["terms"][..., 4] += 12 * case["terms"][..., 1]
+    case["terms"][..., 8] += 12 * case["terms"][..., 2]
+    monkeypatch.setattr(blocks, "MOST_RANK", 24)
+    assert not draft(case)
+    monkeypatch.setattr(fourier, "_WORTH_DIVIDING_SECONDS", 0)
+    monkeypatch.setattr(blocks, "_TRIED_VOXELS", 200)
+    found = draft(case)
+    operator = found.build(Resources(1, 10**9))
+    x, y = noise(operator.problem.voxels), noise(*operator.problem.data_shape)
+    weights = np.random.default_rng(0).random((*y.shape[:2], 1), np.float32)
+    forward = cases.true_forward(case, x)
+    assert len(found.blocks) > 1
+    assert error(operator.forward(x), forward) < 1e-3
+    assert np.vdot(y, operator.forward(x)) == pytest.approx(np.vdot(operator.adjoint(y), x), rel=1e-4)
+    product, signal = operator.apply_weighted(x, weights)
+    assert error(product, cases.true_adjoint(case, weights * forward)) < 1e-3
+    assert error(signal, operator.compact(forward)) < 1e-3
 
 
 def test_tables_beyond_the_memory_budget_leave_it_to_the_others():

@@ -9,17 +9,17 @@ import numpy as np
 from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.library import runtime
 from nfsense_core.encoding.fourier.plan import Plan
-from nfsense_core.encoding.fourier.transform import Transform
+from nfsense_core.encoding.fourier.transform import BlockSum, Transform, joined
 from nfsense_core.encoding.operator import DeviceArray
 
 
 @dataclass(frozen=True, eq=False)
 class FourierLayout:
-    plan: Plan
+    plans: list[Plan]
     is_resident: bool  # else the card holds the coils and factors of one batch at a time
 
-    def build(self) -> Transform:
-        return Transform(self.plan, _Steps(self.plan), self.is_resident)
+    def build(self) -> Transform | BlockSum:
+        return joined([Transform(plan, _Steps(plan), self.is_resident) for plan in self.plans])
 
     def __str__(self) -> str:
         return "all factors at once" if self.is_resident else "one batch of factors"

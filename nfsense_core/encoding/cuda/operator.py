@@ -14,7 +14,7 @@ from nfsense_core.encoding.cuda.library import DeviceMemoryError, release_unused
 from nfsense_core.encoding.cuda.pool import Claim
 from nfsense_core.encoding.cuda.variants import Layout, Variant
 from nfsense_core.encoding.fourier.plan import Plan
-from nfsense_core.encoding.fourier.transform import Transform
+from nfsense_core.encoding.fourier.transform import BlockSum, Transform
 from nfsense_core.encoding.operator import DeviceArray, EncodingOperator
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
@@ -116,9 +116,9 @@ class DirectOperator(CudaOperator):
 
 
 class FourierOperator(CudaOperator):
-    def __init__(self, problem: Problem, plan: Plan, claim: Claim) -> None:
+    def __init__(self, problem: Problem, plans: list[Plan], claim: Claim) -> None:
         super().__init__(problem, claim)
-        self._plan = plan
+        self._plans = plans
 
     def apply_forward(self, x: DeviceArray) -> DeviceArray:
         return self._with_variant(lambda transform: transform.forward(x).reshape(self.problem.data_shape))
@@ -136,7 +136,7 @@ class FourierOperator(CudaOperator):
         return self._with_variant(lambda transform: transform.compact(y))
 
     def _all_layouts(self) -> list[FourierLayout]:
-        return [FourierLayout(self._plan, is_resident) for is_resident in (True, False)]
+        return [FourierLayout(self._plans, is_resident) for is_resident in (True, False)]
 
-    def _build(self, layout: FourierLayout) -> Transform:
+    def _build(self, layout: FourierLayout) -> Transform | BlockSum:
         return layout.build()

@@ -96,7 +96,7 @@ def _error(name: str, terms: int) -> float:
 
 def _fourier_error() -> float:
     cupy, plan = runtime().cupy, _made_up_plan(_CHECKED_GRID)
-    on_cpu, on_card = Transform(plan, CpuSteps(plan, "baseline", 1)), FourierLayout(plan, True).build()
+    on_cpu, on_card = Transform(plan, CpuSteps(plan, "baseline", 1)), FourierLayout([plan], True).build()
     image = plan.sensitivities[0, :, 0].copy()
     signal = on_cpu.forward(image)
     forward, adjoint = on_card.forward(cupy.asarray(image)).get(), on_card.adjoint(cupy.asarray(signal)).get()
@@ -136,7 +136,7 @@ def _seconds(name: str, terms: int, side: int) -> tuple[float, float]:
 
 def _fourier_seconds(side: int) -> tuple[float, float]:
     plan = _made_up_plan((side,) * 3)
-    transform, image = FourierLayout(plan, True).build(), runtime().cupy.asarray(plan.sensitivities[0, :, 0].copy())
+    transform, image = FourierLayout([plan], True).build(), runtime().cupy.asarray(plan.sensitivities[0, :, 0].copy())
     count = sum(plan.batches) * entries(side**3, len(plan.firsts), plan.widths)
     return _best_seconds(lambda: transform.weighted(image, None)), count
 

@@ -8,7 +8,7 @@ from scipy import fft
 
 from nfsense_core.encoding import _native
 from nfsense_core.encoding.fourier.plan import Plan
-from nfsense_core.encoding.fourier.transform import Transform
+from nfsense_core.encoding.fourier.transform import Transform, joined
 from nfsense_core.encoding.operator import EncodingOperator
 from nfsense_core.encoding.problem import Problem
 
@@ -48,9 +48,10 @@ class CpuSteps(_native.Gridding):
 class FourierOperator(EncodingOperator):
     engine = "fourier"
 
-    def __init__(self, problem: Problem, plan: Plan, isa: str, threads: int) -> None:
+    def __init__(self, problem: Problem, plans: list[Plan], isa: str, threads: int) -> None:
         super().__init__(problem)
-        self._transform, self._plan_bytes = Transform(plan, CpuSteps(plan, isa, threads)), plan.nbytes
+        self._transform = joined([Transform(plan, CpuSteps(plan, isa, threads)) for plan in plans])
+        self._plan_bytes = sum(plan.nbytes for plan in plans)
 
     def apply_forward(self, x: np.ndarray) -> np.ndarray:
         return self._transform.forward(x).reshape(self.problem.data_shape)

@@ -46,10 +46,11 @@ def entries(points: int, samples: int, widths: Sequence[int]) -> float:
 class Coils:
     """Principal components, in groups."""
 
-    def __init__(self, sensitivities: np.ndarray, rank: int) -> None:
+    def __init__(self, sensitivities: np.ndarray, voxels: np.ndarray | slice, rank: int) -> None:
         count = sensitivities.shape[1]
         self.size = min((4, 8, 2, 1), key=lambda size: -(-count // size) * -(-rank * size // _native.BATCH))
-        probed = sensitivities[:: 1 + len(sensitivities) // _PROBED_VOXELS].astype(np.complex128)
+        voxels = np.arange(len(sensitivities))[voxels]
+        probed = sensitivities[voxels[:: 1 + len(voxels) // _PROBED_VOXELS]].astype(np.complex128)
         probed /= np.maximum(np.linalg.norm(probed, axis=1, keepdims=True), 1e-300)
         components = np.linalg.eigh(probed.conj().T @ probed)[1][:, ::-1]
         self.rows = np.pad(components.conj().T, ((0, -count % self.size), (0, 0))).astype(np.complex64)
@@ -64,6 +65,7 @@ class Coils:
 
 def make_plan(
     sensitivities: np.ndarray,
+    voxels: np.ndarray | slice,
     chain: np.ndarray | slice,
     factors: Factors,
     axes: list[Axis],
@@ -72,7 +74,7 @@ def make_plan(
     isa: str,
     threads: int,
 ) -> Plan:
-    """`error` is what the factors may leave, and `chain` gives the problem's samples in the order of the split's."""
+    """`voxels` and `chain` give the problem's voxels and samples in the split's order. Factors may leave `error`."""
     split, numbers = factors.split, grid_order(axes)
     laid = [CartesianAxis(1, 1) if number is None else axes[number] for number in numbers]
     shape = tuple(axis.size for axis in laid)
@@ -89,7 +91,8 @@ def make_plan(
     scaling = phasors(split.voxel_offset)
     for axis, along in zip(laid, indices, strict=True):
         scaling *= axis.scaling().astype(np.float32)[along]
-    virtual, shares = _virtual(sensitivities, voxel_order, scaling, coils)
+    own = np.arange(len(sensitivities))[voxels][voxel_order]
+    virtual, shares = _virtual(sensitivities, own, scaling[voxel_order], coils)
     ranks, size = factors.ranks(shares, error), _native.BATCH // coils.size
     ranks[0] = max(ranks[0], 1)
     groups = np.flatnonzero(ranks).max() + 1
@@ -99,7 +102,7 @@ def make_plan(
         shape=shape,
         widths=tuple(axis.width for axis in laid),
         occupied=tuple(axis.occupied for axis in laid),
-        voxel_order=voxel_order,
+        voxel_order=own,
         sample_order=np.arange(len(no_k))[chain][sample_order],
         points=points[voxel_order].astype(np.int32),
         firsts=np.ascontiguousarray(firsts.T[sample_order]),
@@ -129,6 +132,6 @@ def _virtual(
         some = order[first : first + _VOXELS_AT_ONCE]
         values = sensitivities.take(some, 0) @ coils.rows.conj().T
         shares = np.maximum(shares, coils.shares(values))
-        values *= scaling[some, None]
+        values *= scaling[first : first + len(some), None]
         virtual[:, first : first + len(some)] = values.reshape(len(some), -1, coils.size).swapaxes(0, 1)
     return virtual, shares

@@ -61,11 +61,12 @@ class Transform:
         y[self._sample_order] = signal.transpose(1, 0, 2).reshape(len(y), -1) @ self._coils
         return y
 
-    def adjoint(self, y: DeviceArray) -> DeviceArray:
+    def adjoint(self, y: DeviceArray, x: DeviceArray | None = None) -> DeviceArray:
+        """A block fills its own voxels of `x`."""
         signal, image, grid = self.compact(y), self._image(), self._steps.grid()
         for group in range(len(signal)):
             grid = self._adjoint(group, signal[group], grid, image)
-        return self._in_order(image)
+        return self._in_order(image, x)
 
     def weighted(self, x: DeviceArray, weights: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
         signal, image, product, grid = self._signal(), x[self._voxel_order], self._image(), self._steps.grid()
@@ -107,7 +108,38 @@ class Transform:
         groups, _, size = self._sensitivities.shape
         return self._arrays.zeros((groups, len(self._sample_order), size), np.complex64)
 
-    def _in_order(self, image: DeviceArray) -> DeviceArray:
-        x = self._arrays.empty(len(image), np.complex64)
+    def _in_order(self, image: DeviceArray, x: DeviceArray | None = None) -> DeviceArray:
+        x = self._arrays.empty(len(image), np.complex64) if x is None else x
         x[self._voxel_order] = image
         return x
+
+
+class BlockSum:
+    """The transforms of all blocks. Each has its own order and virtual coils, so they are summed in the problem's."""
+
+    def __init__(self, blocks: list[Transform]) -> None:
+        self._blocks, self._arrays = blocks, blocks[0]._arrays
+        self._voxels = sum(len(block._voxel_order) for block in blocks)
+
+    def forward(self, x: DeviceArray) -> DeviceArray:
+        y = self._blocks[0].forward(x)
+        for block in self._blocks[1:]:
+            y += block.forward(x)
+        return y
+
+    def adjoint(self, y: DeviceArray) -> DeviceArray:
+        x = self._arrays.empty(self._voxels, np.complex64)
+        for block in self._blocks:
+            block.adjoint(y, x)
+        return x
+
+    def weighted(self, x: DeviceArray, weights: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
+        y = self.forward(x)
+        return self.adjoint(y if weights is None else weights.reshape(-1, 1) * y), y
+
+    def compact(self, y: DeviceArray) -> DeviceArray:
+        return y.reshape(-1, y.shape[-1])
+
+
+def joined(blocks: list[Transform]) -> Transform | BlockSum:
+    return blocks[0] if len(blocks) == 1 else BlockSum(blocks)
