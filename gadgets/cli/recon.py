@@ -19,13 +19,14 @@ from gadgets.cli.options import (
 )
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import Inputs, Outcome, replay, with_late_readouts
-from gadgets.output import open_output
+from gadgets.mrd.library import ismrmrd
+from gadgets.output import open_dicom, open_output
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
 from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
 from gadgets.stages.model.context import Context
-from gadgets.stages.model.index import expected_images
+from gadgets.stages.model.index import Failure, expected_images
 from gadgets.stages.model.solvers import Solvers
 from gadgets.stages.model.task import Solved
 from gadgets.warning_log import hearing
@@ -36,24 +37,33 @@ log = logging.getLogger(__name__)
 
 @click.command("recon")
 @click.option("-o", "--output", type=FILE, metavar="FILE", required=True, help="The images: .h5, .nii or .nii.gz.")
+@click.option("--dicom", type=FILE, metavar="DIR", help="Also write DICOM files, to a folder that has none.")
 @with_inputs
 @with_report
 @with_settings
 @with_solvers
-def command(inputs: Inputs, output: Path, report: Path | None, settings: Settings, solvers: Solvers) -> None:
+def command(
+    inputs: Inputs, output: Path, dicom: Path | None, report: Path | None, settings: Settings, solvers: Solvers
+) -> None:
     """Reconstruct a scan."""
     read = files_read(settings, *astuple(inputs), *camera_files(inputs.camera))
 
     def run(settings: Settings) -> Outcome:
         progress = _Progress(declarations(CameraSettings) if inputs.camera is None else ())
-        # The images are in place before the report is drawn, so they survive a report that cannot be written.
+        # The output is in place first, so it survives DICOM files or a report that cannot be written.
         with (
             hearing(),  # what is said of the input files goes into the images too
             progress,
             open_report(report, progress, settings, read, output) as record,
             inputs.open_scan(settings) as raw,
-            open_output(output, raw.header, settings, read, progress.unused) as add,
+            open_dicom(dicom, raw.header, settings) as add_to_dicom,
+            open_output(output, raw.header, settings, read, progress.unused) as add_to_output,
         ):
+
+            def add(result: ismrmrd.Image | Failure) -> None:
+                add_to_output(result)
+                add_to_dicom(result)
+
             progress.images = expected_images(raw.header)
             context = inputs.with_maps(Context(observer=record or progress, solvers=solvers), settings)
             if record and inputs.maps and isinstance(context.maps, Calibration):

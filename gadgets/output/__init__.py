@@ -61,10 +61,25 @@ def open_output(
         with nifti_files(path, ending, header, settings, tuple(inputs), unused) as add:
             yield add
     elif path.name.lower().endswith(_FOREIGN_ENDINGS):
-        raise InputError(f"Images cannot be written as {path.suffix}. End the output's name in .h5, .nii or .nii.gz.")
+        other = ", and add --dicom DIR to `nfsense recon`" if path.suffix.lower() == ".dcm" else ""
+        raise InputError(
+            f"Images cannot be written as {path.suffix}. End the output's name in .h5, .nii or .nii.gz{other}."
+        )
     else:
         with _mrd_file(path, header, inputs) as add:
             yield add
+
+
+@contextmanager
+def open_dicom(folder: Path | None, header: Header, settings: Settings) -> Iterator[AddResult]:
+    """The same for a folder of DICOM files. With no folder, the function does nothing."""
+    if folder is None:
+        yield lambda result: None
+        return
+    from gadgets.output.dicom import dicom_files  # pydicom takes a while to import
+
+    with dicom_files(folder, header, settings) as add:
+        yield add
 
 
 @contextmanager

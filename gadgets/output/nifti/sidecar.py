@@ -16,7 +16,7 @@ from gadgets.output.provenance import shareable_settings, version
 from gadgets.settings import Settings
 from gadgets.stages.model.solvers import has_volumes
 
-_UNITS = {"phase": "rad", "b0": "Hz"}
+UNITS = {"phase": "rad", "b0": "Hz"}
 _LARGEST_BYTES = 2**24
 _MOST_WARNINGS = 200
 # What the first release wrote only where it was known. It did not list its fields.
@@ -44,7 +44,7 @@ def sidecar(
         "SliceThickness": round(thickness_m * 1e3, 4),
         "SpacingBetweenSlices": round(stack.grid.spacing_m[0] * 1e3, 4) if stack.grid.shape[0] > 1 else None,
         **({} if stack.kind.is_map else _sequence(stack, timing, header)),
-        "Units": _UNITS.get(stack.kind.content, "arbitrary"),
+        "Units": UNITS.get(stack.kind.content, "arbitrary"),
         "ConversionSoftware": "nfsense",
         "ConversionSoftwareVersion": version(),
         "nfsense": _known(_own(stack, timing, shareable_settings(settings, unused) if settings else None))
@@ -81,7 +81,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _sequence(stack: Stack, timing: Timing, header: Header) -> dict[str, Any]:
     return {
-        "EchoTime": _seconds(_echo_time_ms(stack, header)),
+        "EchoTime": _seconds(echo_time_ms(stack, header)),
         "RepetitionTime": timing.volume_s and round(timing.volume_s, 9),
         "RepetitionTimeExcitation": _seconds(header.repetition_time_ms),
         "FlipAngle": header.flip_angle_deg,
@@ -91,7 +91,7 @@ def _sequence(stack: Stack, timing: Timing, header: Header) -> dict[str, Any]:
     }
 
 
-def _echo_time_ms(stack: Stack, header: Header) -> float | None:
+def echo_time_ms(stack: Stack, header: Header) -> float | None:
     times, contrast = header.echo_times_ms, stack.kind.counters.contrast
     trajectories = {encoding.trajectory for encoding in header.encodings}
     if len(times) > 1 and len(trajectories) > 1 and "cartesian" in trajectories:

@@ -33,6 +33,11 @@ def timing_of(stack: Stack, header: Header) -> Timing:
     return replace(timing, slices_s=_band_times(stack, header, timing))
 
 
+def time_of_day_s(time_stamp: int, header: Header) -> float | None:
+    """Since midnight. Only Siemens' clock is known."""
+    return time_stamp % _TICKS_A_DAY * _SIEMENS_TICK_S if "siemens" in header.vendor.lower() else None
+
+
 def _band_times(stack: Stack, header: Header, timing: Timing) -> list[float] | None:
     """No tool can guess these from a slice order, so they are also given for one volume, and for any vendor's clock."""
     stamps = _stamps_s(stack)
