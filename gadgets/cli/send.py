@@ -62,7 +62,7 @@ def command(
     settings = assigned(_settings_of(config), assignments)
     with suppress(_NoImagesError), ExitStack() as stack:
         with hearing() as of_files:  # the server knows nothing of a camera's files or a sequence
-            raw = stack.enter_context(open_scan(file, camera, settings, seq))
+            raw = stack.enter_context(open_scan(file, camera, settings, seq, may_predict=True))
         inputs = files_read(settings, file, seq, *camera_files(camera))
         add = stack.enter_context(open_output(output, raw.header, inputs=inputs)) if output else _refuse_image
         stream = _Stream(raw, _config_message(config, assignments), settings)

@@ -12,6 +12,7 @@ import click
 from gadgets.cli.options import FILE, CommandWithSettings, with_settings, with_solvers
 from gadgets.hosts.online.node import Node
 from gadgets.hosts.server import Server
+from gadgets.sequence.response_file import read_response
 from gadgets.settings import Settings
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.solvers import Solvers
@@ -31,6 +32,8 @@ def command(host: str, port: int, cache: Path | None, settings: Settings, solver
     Settings given here are the defaults of every stream. SIGTERM or Ctrl-C stops the server once the streams under
     way have ended; a second one stops it at once.
     """
+    if settings.girf:
+        read_response(settings.girf)  # a bad file is for the operator to hear of, and now
     node = Node(replace(settings, cache_dir=str(cache)) if cache else settings, Context(solvers=solvers))
     server = Server(host, port, node)
     _stop_on_signals(server)

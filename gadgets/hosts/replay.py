@@ -24,6 +24,7 @@ from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
 from gadgets.settings.online import OnlineSettings
 from gadgets.stages.chain import open_stream, run_calibration, run_chain
+from gadgets.stages.gather.recordings import field_entry
 from gadgets.stages.model.context import Context, Observer
 from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Task
@@ -68,11 +69,18 @@ def open_data(path: Path, settings: Settings) -> Iterator[RawFile]:
 
 @contextmanager
 def open_scan(
-    path: Path, camera: Path | None, settings: Settings, seq: Path | None = None, role: str | None = None
+    path: Path,
+    camera: Path | None,
+    settings: Settings,
+    seq: Path | None = None,
+    role: str | None = None,
+    *,
+    may_predict: bool = False,
 ) -> Iterator[RawFile]:
     """Like `open_data`, with what a Pulseq file says of the data and a camera's recordings written into the stream.
 
-    `role` says what to take the sequence for, where the settings do not.
+    `role` says what to take the sequence for, where the settings do not. `may_predict`: whoever gets the stream
+    may predict its terms, whatever these settings say.
     """
     if (camera or seq) and path.exists() and not (path.is_file() or path.is_dir()):
         option = "--camera" if camera else "--seq"
@@ -90,7 +98,9 @@ def open_scan(
         with merged() as raw:
             sequence = read_sequence(seq)
             heads = [message.head for message in raw.messages if isinstance(message, Acquisition)]
-        mergers.append(SequenceMerger(sequence, raw.header, heads, role or settings.role))
+        is_measured = camera or (field_entry(raw.header) and not settings.takes_traj)
+        with_gradients = (settings.predicts or may_predict) and not is_measured
+        mergers.append(SequenceMerger(sequence, raw.header, heads, role or settings.role, with_gradients))
     if camera:
         with merged() as raw:
             merger = Merger(

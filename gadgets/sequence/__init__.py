@@ -1,1 +1,1 @@
-"""Pulseq files: what a sequence says of its data, written into the stream."""
+"""What a Pulseq file says of its data, written into the stream; and the files of a gradient response."""

@@ -36,6 +36,13 @@ class Sampling:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Block:
+    start_s: float  # on the sequence's clock
+    duration_s: float
+    moments: tuple[PPoly | None, ...]  # as a `Sampling` has them
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Adc:
     sampling: Sampling
     k_start: np.ndarray  # (3,), 1/m, at the start of its block
@@ -46,6 +53,7 @@ class Adc:
     slice_m: tuple[float, ...]  # (3,): the excited slice, from the centre of the field of view
     trigger_s: float | None  # from the latest output trigger to its first sample
     labels: Mapping[str, int]
+    refocused_s: tuple[float, ...]  # the refocusing pulses since the excitation, on the sequence's clock
 
     def k(self, first: int = 0, count: int | None = None) -> np.ndarray:
         """(samples, 3), in 1/m along the sequence's x, y and z."""
@@ -62,6 +70,7 @@ class Sequence:
     path: Path
     adcs: list[Adc]
     definitions: Mapping[str, Any]
+    blocks: list[Block]
 
     def numbers(self, name: str) -> np.ndarray:
         """A definition's values; none where it is missing or not numeric."""
@@ -74,14 +83,15 @@ class Sequence:
 
 def read_sequence(path: Path) -> Sequence:
     pulseq = read_pulseq(path)
+    player = _Player(pulseq)
     try:
         with np.errstate(all="raise", under="ignore"):
-            adcs = list(_Player(pulseq).adcs())
+            adcs = list(player.adcs())
     except (LookupError, ValueError, TypeError, AttributeError, AssertionError, ArithmeticError, RuntimeError) as error:
         raise damaged(path, f"a block refers to a missing or impossible event: {error}") from None
     if not any(adc.shot is not None for adc in adcs):
         raise InputError(f"The sequence {path} has no ADC after an excitation. Give the scan's own .seq file.")
-    return Sequence(path, adcs, pulseq.definitions)
+    return Sequence(path, adcs, pulseq.definitions, player.blocks)
 
 
 class _Player:
@@ -89,6 +99,7 @@ class _Player:
 
     def __init__(self, pulseq: Any) -> None:
         self._pulseq = pulseq
+        self.blocks: list[Block] = []  # so far
         self._known: dict[tuple[int, int], Any] = {}  # by column and id
         self._samplings: dict[tuple[int, ...], Sampling] = {}
 
@@ -96,6 +107,7 @@ class _Player:
         k, clock_s, dephased_s = np.zeros(3), 0.0, 0.0  # at the start of each block
         shot, excited_s, slice_m, triggered_s = -1, -np.inf, (0.0, 0.0, 0.0), None
         labels: dict[str, int] = {}
+        refocused_s: tuple[float, ...] = ()
         # Files before version 1.5 do not say what a pulse is for, and PyPulseq takes any above 90° for refocusing.
         all_excite = not {"e", "u"} & set(self._pulseq.rf_library.type.values())
         for number, ids in self._pulseq.block_events.items():
@@ -113,18 +125,21 @@ class _Player:
                 if use in ("excitation", "undefined") or (all_excite and use == "refocusing"):
                     k, dephased_s, shot, excited_s = -area, -centre_s, shot + 1, clock_s + centre_s
                     slope = np.array([float(moment(centre_s, 1)) if moment else 0.0 for moment in moments])
-                    slice_m = tuple((frequency_hz * slope / (slope @ slope or np.inf)).tolist())
+                    slice_m, refocused_s = tuple((frequency_hz * slope / (slope @ slope or np.inf)).tolist()), ()
                 elif use == "refocusing":
                     k, dephased_s, shot = -k - 2 * area, -dephased_s - 2 * centre_s, shot + 1
+                    refocused_s += (clock_s + centre_s,) if clock_s - excited_s < _LONGEST_SIGNAL_S else ()
             if ids[_ADC]:
                 sampling = self._sampling(number, ids, moments)
                 first_s = clock_s + sampling.first_s
                 own = shot if first_s - excited_s < _LONGEST_SIGNAL_S else None
                 times_s = (excited_s, first_s - excited_s, dephased_s + sampling.first_s)
-                yield Adc(sampling, k, own, *times_s, slice_m, triggered_s and first_s - triggered_s, labels)
+                lead_s = triggered_s and first_s - triggered_s
+                yield Adc(sampling, k, own, *times_s, slice_m, lead_s, labels, refocused_s)
             duration_s = float(self._pulseq.block_durations[number])
             if duration_s < 0:
                 raise ValueError("a negative duration")
+            self.blocks.append(Block(clock_s, duration_s, moments))
             k = k + [gradient[1] if gradient else 0.0 for gradient in gradients]
             clock_s, dephased_s = clock_s + duration_s, dephased_s + duration_s
 

@@ -1,5 +1,6 @@
 """A file's header and acquisitions, with what its Pulseq sequence says of them."""
 
+import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -13,9 +14,10 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.mrd.sequence_facts import START_TIMES, START_US, TRAJ_UNIT, TRIGGER_TO_ADC
 from gadgets.sequence.events import Adc, Sequence
+from gadgets.sequence.gradients import GRADIENT_WAVEFORM, GradientWriter
 from gadgets.sequence.prescan import NotCartesianError, sort_prescan
 from gadgets.sequence.scan import sort_scan
-from gadgets.sequence.sorting import Sorted, reference_flag
+from gadgets.sequence.sorting import Place, Sorted, reference_flag
 from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -25,15 +27,24 @@ _SKOPE_SYNC = 1 << (ismrmrd.ACQ_USER1 - 1)
 # In the schema's order.
 _LIMITS = ("kspace_encode_step_1", "kspace_encode_step_2", "average", "slice", "contrast", "phase", "repetition", "set")
 _LARGEST_COUNTER = 2**16 - 1
+_GRADIENTS_ID = 2048  # or the next that is free; other writers start at 1024
 
 
 class SequenceMerger:
     """Everything that can be wrong with the pairing is refused here, before the first message."""
 
     def __init__(
-        self, sequence: Sequence, header: Header, heads: list[ismrmrd.AcquisitionHeader], role: str | None
+        self,
+        sequence: Sequence,
+        header: Header,
+        heads: list[ismrmrd.AcquisitionHeader],
+        role: str | None,
+        with_gradients: bool = False,
     ) -> None:
-        """`heads` are those of all acquisitions. Without a `role`, Cartesian lines of several echoes are a prescan."""
+        """`heads` are those of all acquisitions. Without a `role`, Cartesian lines of several echoes are a prescan.
+
+        `with_gradients` puts the gradients around each readout before it, for predicting its field terms.
+        """
         self._pieces = _paired(sequence, heads)
         self._encodings = _sorted(sequence, header, role)
         if max(limit.maximum for encoding in self._encodings for limit in encoding.limits.values()) > _LARGEST_COUNTER:
@@ -41,7 +52,14 @@ class SequenceMerger:
         excited = [(heads[index], adc) for index, (adc, _) in self._pieces.items() if adc.shot is not None]
         # Some interpreters place each slice themselves, and theirs is then the better word.
         self._places_slices = len({tuple(head.position) for head, _ in excited}) == 1
-        self.header = edited(header, lambda root: _describe(root, sequence, self._encodings))
+        self._gradients, self._renumbers, self._lasts = None, False, dict[tuple[int, ...], Adc]()
+        if with_gradients and self._encodings[0].trajectory != "cartesian":
+            taken = {entry.parameters.integer("waveformId") for entry in header.waveforms}
+            free = next(number for number in itertools.count(_GRADIENTS_ID) if number not in taken)
+            self._gradients = GradientWriter(sequence.blocks, free)
+            self._renumbers = len({head.scan_counter for head in heads}) < len(heads)  # waveforms pair by it
+            self._lasts = {_readout(adc, place): adc for adc, place in self._encodings[0].places.items()}
+        self.header = edited(header, lambda root: _describe(root, sequence, self._encodings, self._gradients))
         recon = self.header.encodings[0].recon
         log.info(
             "%s gives the trajectory and the timing of %d ADCs: %s voxels over %s mm.",
@@ -54,7 +72,18 @@ class SequenceMerger:
         for message in messages:
             index += isinstance(message, Acquisition)
             if isinstance(message, Acquisition) and index in self._pieces:
-                message = self._merged(message, *self._pieces[index], segments)
+                adc, first = self._pieces[index]
+                message = self._merged(message, adc, first, segments)
+                if self._renumbers:
+                    message.head.scan_counter = index + 1
+                if (
+                    self._gradients
+                    and message.traj.size
+                    and not (message.head.idx.segment or message.has(Flag.NOT_IMAGING))
+                ):
+                    scan = self._encodings[0]
+                    last = self._lasts[_readout(adc, scan.places[adc])]
+                    yield from self._gradients.waveforms(adc, last, scan.axes, message.head)
             yield message
 
     def _merged(
@@ -81,7 +110,7 @@ class SequenceMerger:
                 raise InputError("The prescan's lines come in pieces. Acquire it with shorter lines.")
             head.center_sample = place.centre_sample
             return Acquisition(head, acquisition.data, traj)
-        readout = (adc.shot or 0, head.idx.contrast, place.flags & Flag.PHASE_CORRECTION)
+        readout = _readout(adc, place)
         for other in [other for other in segments if other[0] != readout[0]]:
             del segments[other]
         head.idx.segment = segments[readout] = segments.get(readout, -1) + 1
@@ -89,6 +118,11 @@ class SequenceMerger:
         head.trajectory_dimensions = 2 + (encoding.recon.matrix[2] > 1)
         k = adc.k(first, head.number_of_samples)[:, encoding.axes[: head.trajectory_dimensions]]
         return Acquisition(head, acquisition.data, np.ascontiguousarray(k, np.float32))
+
+
+def _readout(adc: Adc, place: Place) -> tuple[int, ...]:
+    """Equal for the ADCs of one readout."""
+    return adc.shot or 0, place.counters.get("contrast", 0), place.flags & Flag.PHASE_CORRECTION
 
 
 def _is_noise(adc: Adc) -> bool:
@@ -145,13 +179,19 @@ def _sorted(sequence: Sequence, header: Header, role: str | None) -> list[Sorted
     return [sort_scan(sequence, adcs, navigators, stated)]
 
 
-def _describe(root: Element, sequence: Sequence, encodings: list[Sorted]) -> None:
+def _describe(root: Element, sequence: Sequence, encodings: list[Sorted], gradients: GradientWriter | None) -> None:
     old = root.findall("encoding")
     place = list(root).index(old[0])
     for element in (*old, *root.findall("sequenceParameters")):
         root.remove(element)
     elements = [*(_encoding(encoding, sequence) for encoding in encodings), _timing(encodings)]
     root[place:place] = elements
+    for entry in root.findall("waveformInformation"):
+        if entry.findtext("waveformName") == GRADIENT_WAVEFORM:  # a saved stream has those of an earlier merge
+            root.remove(entry)
+    if gradients:
+        entry = add_element(root, "waveformInformation", waveformName=GRADIENT_WAVEFORM, waveformType="other")
+        add_parameters(add_element(entry, "userParameters"), {"waveformId": gradients.waveform_id})
 
 
 def _encoding(encoding: Sorted, sequence: Sequence) -> Element:

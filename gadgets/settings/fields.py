@@ -47,6 +47,14 @@ class FieldSettings:
     field_strength_t: float | None = setting(
         None, "Replaces the header's field strength, for concomitant fields and fat's frequency.", within=(1e-3, 30)
     )
+    girf: str | None = setting(
+        None,
+        "A gradient response, `.npz` or `.mat`, by which the field terms are predicted from the nominal trajectory. "
+        "That includes the concomitant terms.",
+        operator_only=True,
+        off="auto",
+    )
+    concomitant: bool = setting(False, "Add the concomitant terms of a nominal trajectory. It needs no `girf`.")
     denoise_terms: bool = setting(
         True, "Remove a camera's white noise from the terms. Keeping it makes the image no truer, and the solve slow."
     )
@@ -55,6 +63,10 @@ class FieldSettings:
         "The highest order of the terms used, and of a fit to probes. The concomitant terms are of order 2.",
         within=(1, 3),
     )
+
+    @property
+    def predicts(self) -> bool:
+        return bool(self.girf) or self.concomitant
 
     @property
     def takes_traj(self) -> bool:

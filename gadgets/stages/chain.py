@@ -19,6 +19,7 @@ from gadgets.stages.model.context import Context
 from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans, refuse_noise_alone, take_noise
+from gadgets.stages.notices.concomitant import warning_of_concomitant
 from gadgets.stages.notices.residual import ResidualCheck
 from gadgets.stages.notices.unused import marking_unused
 from gadgets.stages.notices.warnings import OwnWarnings, with_scan_warnings
@@ -81,6 +82,7 @@ def open_stream(
     encoded = on_solving_grid(encoded, maps)
     tasks = prepare(encoded, maps, noise, settings)
     tasks = marking_unused(maps.given(tasks), scan.maps, settings, context)
+    tasks = warning_of_concomitant(tasks, header, settings)
     tasks = with_delay(tasks, settings, context.observer)
     return Scan(tasks, maps.phase_sign, check)
 

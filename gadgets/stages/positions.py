@@ -71,7 +71,7 @@ class _Directions:
         self._given = _given_directions(settings.directions) if settings.directions else None
         in_slice_axes = settings.traj_layout in (None, "plain", "in_plane", "plain_k0", "rotated")
         is_described = field_entry(header) or any("kBasisMask" in each.description.texts for each in header.encodings)
-        self._any_will_do = has_own_maps and in_slice_axes and not is_described
+        self._any_will_do = has_own_maps and in_slice_axes and not (is_described or settings.predicts)
         self._channels = header.receiver_channels
         self._valid: tuple[bytes, ...] = ()  # the latest that were
 

@@ -18,7 +18,7 @@ class Mismatch:
     phase_rad: float  # of the lines that run up the read axis, less that of the others, in the samples as stored
 
     def removed(self, readout: Readout) -> Readout:
-        return replace(readout, pieces=[self._corrected(piece) for piece in readout.pieces])
+        return replace(readout, pieces=[self._corrected(piece) for piece in readout.pieces], is_navigated=True)
 
     def _corrected(self, piece: Piece) -> Piece:
         line = piece.acquisition

@@ -32,6 +32,7 @@ class Readout:
     late_s: float = 0.0  # by how much it starts longer after its excitation than the image's earliest readout
     is_reference: bool = False  # a line that serves only to calibrate
     recording: tuple[Waveform, ...] = ()
+    is_navigated: bool = False  # its odd and even lines have been made to agree, in `traj` and in the data
 
     @property
     def head(self) -> ismrmrd.AcquisitionHeader:

@@ -15,15 +15,20 @@ from nfsense_core.fields.timing import TimeSeries, samples_until
 _LEAST_NORMAL_BITS = 2**23  # as float32, smaller integers are denormal if positive and NaN if negative
 
 
+def waveform_id_of(entry: WaveformEntry) -> int:
+    waveform_id = entry.parameters.integer("waveformId")
+    if waveform_id is None or waveform_id < FIRST_CUSTOM_WAVEFORM_ID:
+        raise InputError(
+            f"The header's {entry.name} entry has the waveformId {waveform_id}. "
+            f"Give it the id of its waveforms, {FIRST_CUSTOM_WAVEFORM_ID} or more."
+        )
+    return waveform_id
+
+
 class Recorded:
     def __init__(self, entry: WaveformEntry, delay_range_s: tuple[float, float], holds: str) -> None:
         """`holds` says in errors what the waveforms are."""
-        waveform_id = entry.parameters.integer("waveformId")
-        if waveform_id is None or waveform_id < FIRST_CUSTOM_WAVEFORM_ID:
-            raise InputError(
-                f"The header's {entry.name} entry has the waveformId {waveform_id}. "
-                f"Give it the id of its waveforms, {FIRST_CUSTOM_WAVEFORM_ID} or more."
-            )
+        waveform_id = waveform_id_of(entry)
         first_sample_s = (entry.parameters.number("firstSample_us") or 0.0) * 1e-6
         self.camera = Camera(waveform_id, first_sample_s, max(0.0, delay_range_s[1]))
         self._delays_s, self._holds = (0.0, *delay_range_s), holds

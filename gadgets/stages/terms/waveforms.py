@@ -54,7 +54,7 @@ class WaveformSource:
         unused |= {} if self._fitter else {"the waveforms hold finished terms": ["field_strength_t"]}
         if not (self._shifted_axes and has_nominal_traj(image.index.head)):
             unused["no nominal traj is used"] = ["traj_unit", "traj_layout", "fov_shift_delay_us", "caipi_shift"]
-        return Use(bool(self._shifted_axes), unused)
+        return Use(bool(self._shifted_axes), unused | {"the terms are measured": ["concomitant"]})
 
     def rotation(self, image: Gathered) -> np.ndarray:
         # Probes are moved to the scanner's axes instead, since their concomitant fields depend on which one is z.
