@@ -9,7 +9,7 @@ from nfsense_core.grid import Grid, as_vector
 
 
 def scan_grids(protocol: Protocol) -> list[Grid]:
-    """One grid for each `idx.slice`."""
+    """One grid for each slice, by the number that its image gets."""
     return _grids(protocol, protocol.matrix, protocol.fov_mm, protocol.rotation_deg, 0, protocol.is_3d)
 
 
@@ -38,7 +38,8 @@ def _grids(
     if is_3d:
         return [Grid((count, down, across), spacing, as_vector(centre), axes)]
     order = [*range(0, count, 2), *range(1, count, 2)] if protocol.interleaved else range(count)
-    centres = [centre + (place - count // 2) * spacing[0] * through for place in order]
+    step_m = (protocol.slice_step_mm or protocol.thickness_mm) * 1e-3
+    centres = [centre + (place - count // 2) * step_m * through for place in order]
     return [Grid((1, down, across), spacing, as_vector(position), axes) for position in centres]
 
 

@@ -68,21 +68,33 @@ def scan_encoding(protocol: Protocol, grids: list[Grid], trajectory: Trajectory)
         first, last = trajectory.line_numbers(0)[0], trajectory.line_numbers(protocol.shots - 1)[-1]
         steps = {"minimum": first, "maximum": last, "center": lines // 2}
     description = {"identifier": "field camera", **_parameters({"kBasisMask": camera.basis_mask(protocol)})}
-    factors = {"kspace_encoding_step_1": protocol.acceleration, "kspace_encoding_step_2": 1}
+    factors = {"kspace_encoding_step_1": protocol.acceleration if by_line else 1, "kspace_encoding_step_2": 1}
+    multiband = _multiband(protocol) if protocol.multiband > 1 else None
+    is_parallel = multiband or factors["kspace_encoding_step_1"] > 1
     return {
         "encodedSpace": _space(grids[0]),
         "reconSpace": _space(grids[0]),
         "encodingLimits": {
             "kspace_encoding_step_1": steps,
             "kspace_encoding_step_2": _limit(partitions, partitions // 2),
-            "slice": _limit(len(grids)),
+            "slice": _limit(protocol.groups),
             "repetition": _limit(protocol.repetitions),
             "segment": _limit(1 if by_line else protocol.pieces),
         },
         "trajectory": "epi" if protocol.trajectory.startswith("epi") else "spiral",
         "trajectoryDescription": description if protocol.fields == "described" else None,
-        "parallelImaging": {"accelerationFactor": factors} if by_line and protocol.acceleration > 1 else None,
+        "parallelImaging": {"accelerationFactor": factors, "multiband": multiband} if is_parallel else None,
         "echoTrainLength": trajectory.lines if by_line else None,
+    }
+
+
+def _multiband(protocol: Protocol) -> Tree:
+    return {
+        "spacing": {"dZ": protocol.band_distance_mm},
+        "deltaKz": 0,
+        "multiband_factor": protocol.multiband,
+        "calibration": "other",
+        "calibration_encoding": 0,
     }
 
 

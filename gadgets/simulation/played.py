@@ -61,7 +61,7 @@ def _reportable(trajectory: Trajectory, axes: np.ndarray, terms: np.ndarray) -> 
     protocol = trajectory.protocol
     if protocol.fields != "plain":
         return terms * protocol.term_flags
-    encoded = axes if protocol.is_3d else axes[:2]
+    encoded = axes if protocol.has_kz else axes[:2]
     linear = np.zeros_like(terms)
     linear[:, 1:4] = terms[:, 1:4] @ encoded.T @ encoded
     return linear

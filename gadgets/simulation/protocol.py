@@ -16,7 +16,10 @@ class Protocol:
     matrix: int | tuple[int, int] = 32
     fov_mm: float | tuple[float, float] = 216.0
     slices: int = 1  # or partitions
-    thickness_mm: float = 4.0  # also the distance between slices
+    thickness_mm: float = 4.0
+    slice_step_mm: float | None = None  # of a 2D scan and its prescan; by default their thickness
+    multiband: int = 1  # slices excited together, evenly spread over `slices`; idx.slice then counts the excitations
+    caipi_shift: int | None = None  # an EPI's blips shift neighbouring bands by FOV over this; by default `multiband`
     interleaved: bool = False  # idx.slice counts the even positions first, in scan and prescan
     coils: int = 6
     acceleration: int = 1
@@ -81,6 +84,8 @@ class Protocol:
                 raise ValueError(f"{name} is {getattr(self, name)!r}, not one of {choices}")
         if self.terms not in (4, 9, 16, 20) and (isinstance(self.terms, int) or len(self.terms) != 20):
             raise ValueError(f"terms is {self.terms}, neither 4, 9, 16 or 20 nor 20 flags")
+        if self.multiband > 1 and (self.slices % self.multiband or self.is_3d or self.interleaved):
+            raise ValueError("multiband must divide the slices of a 2D scan that is not interleaved")
         if self.fov_shift_in_data and not self.has_waveforms:
             raise ValueError(f"fov_shift_in_data needs waveforms, but fields is {self.fields!r}")
 
@@ -91,6 +96,19 @@ class Protocol:
     @property
     def is_3d(self) -> bool:
         return self.trajectory == "stack"
+
+    @property
+    def has_kz(self) -> bool:
+        return self.is_3d or self.multiband > 1
+
+    @property
+    def groups(self) -> int:
+        """How many values idx.slice takes in the scan."""
+        return 1 if self.is_3d else self.slices // self.multiband
+
+    @property
+    def band_distance_mm(self) -> float:
+        return self.groups * (self.slice_step_mm or self.thickness_mm)
 
     @property
     def has_probes(self) -> bool:

@@ -1,7 +1,7 @@
 """The readouts of a scan, with their field terms."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Scan:
     def messages(self, receiver: Receiver) -> Iterator[Message]:
         protocol = self._protocol
         kept: dict[int, list[_Readout]] = {}
-        for repetition, number in np.ndindex(protocol.repetitions, len(self.grids)):
+        for repetition, number in np.ndindex(protocol.repetitions, protocol.groups):
             if number == 0:
                 receiver.begin_repetition()
             readouts = kept.get(number) or self._readouts(number, repetition)
@@ -51,7 +51,8 @@ class Scan:
 
     def _readouts(self, number: int, repetition: int) -> list[_Readout]:
         protocol, times, grid = self._protocol, self.trajectory.times, self.grids[number]
-        tissue = Tissue.of(self._subject, protocol, grid, grid)
+        bands = [Tissue.of(self._subject, protocol, each, grid) for each in self.grids[number :: protocol.groups]]
+        tissue = Tissue(*(np.concatenate([getattr(band, part.name) for band in bands]) for part in fields(Tissue)))
         shots = [self.terms(shot, number, repetition) for shot in range(self.trajectory.shots)]
         signals = self._summation(
             tissue.density,
@@ -95,7 +96,7 @@ class Scan:
             "rad/m": k,
         }
         traj = units[self._protocol.traj_unit]
-        if self._protocol.is_3d:
+        if self._protocol.has_kz:
             return traj
         if self._protocol.density_column:
             speed = np.linalg.norm(np.gradient(cycles[:, :2], axis=0), axis=1)

@@ -14,6 +14,7 @@ _BLIP = 0.08  # likewise; "epi-lines" does not sample it
 _LONGEST_DWELL_US = 10.0
 _LONGEST_STEP = 0.8  # between samples, in cycles per field of view
 _MOST_SAMPLES = 65535
+_KZ_PERIOD_S = 1.3e-3  # of a multiband spiral
 
 
 class Trajectory:
@@ -48,7 +49,20 @@ class Trajectory:
         in_plane = self._epi if self.protocol.trajectory.startswith("epi") else self._spiral
         read, phase = in_plane(interleave, np.append(times, -np.inf))  # the last is where the prephaser ends
         path = np.column_stack([read, phase, np.full(len(read), partition - self.matrix[2] // 2)])
+        if self.protocol.multiband > 1:
+            cycles = self._between_bands(interleave, np.append(times, -np.inf), phase)
+            path[:, 2] = cycles * self.protocol.thickness_mm / self.protocol.band_distance_mm
         return path[:-1] - path[-1] * (1 - smooth_step((times - PREPHASER_START_S) / _PREPHASER_S))[:, None]
+
+    def _between_bands(self, interleave: int, times: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """kz, as the cycles from one band to the next: a sawtooth over an EPI's lines, and a sine for a spiral."""
+        protocol = self.protocol
+        if not protocol.trajectory.startswith("epi"):
+            swing = np.sin(2 * np.pi * np.maximum(times, 0) / _KZ_PERIOD_S) * smooth_step(times / _KZ_PERIOD_S)
+            return swing * (1 - 1 / protocol.multiband) / 2**0.5
+        period = protocol.caipi_shift or protocol.multiband
+        steps = (self.line_numbers(interleave) // protocol.acceleration) % abs(period) - (abs(period) - 1) / 2
+        return np.interp(phase, self.line_numbers(interleave) - self.matrix[1] // 2, steps / period)
 
     def _spiral(self, interleave: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         progress = _from_rest(times / self.duration_s)
