@@ -1,6 +1,7 @@
 """`nfsense demo`"""
 
 import logging
+import math
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -17,9 +18,11 @@ from gadgets.hosts.replay import calibrate_file, open_data, replay
 from gadgets.mrd.files import open_raw
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
+from gadgets.mrd.limits import BANDS
 from gadgets.output.hdf5 import image_file
 from gadgets.settings import Settings
-from gadgets.simulation import DEMO, Exam, operator_sum
+from gadgets.simulation import DEMO, Exam, Protocol, operator_sum
+from gadgets.simulation.geometry import image_grid
 from gadgets.simulation.picture import draw_panels
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.solvers import LocalSolvers
@@ -32,11 +35,13 @@ log = logging.getLogger(__name__)
 @click.option(
     "-o", "--output", "folder", type=FILE, metavar="DIR", default="nfsense-demo", help="The folder [nfsense-demo]."
 )
+@click.option("--multiband", type=click.IntRange(1, BANDS), default=1, metavar="N", help="Excite N slices at once.")
 @with_settings
-def command(folder: Path, settings: Settings) -> None:
+def command(folder: Path, multiband: int, settings: Settings) -> None:
     """Simulate a head exam, reconstruct it, and draw the result."""
     LocalSolvers().require(settings)
-    exam = Exam(DEMO, summation=operator_sum)
+    protocol = _with_bands(DEMO, multiband)
+    exam = Exam(protocol, summation=operator_sum)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     streams = {"prescan.h5": exam.lazy_prescan(), "scan.h5": exam.lazy_scan()}
@@ -46,14 +51,14 @@ def command(folder: Path, settings: Settings) -> None:
     with Replacement(inputs) as trial:
         for name in ("images.h5", "demo.png"):
             trial.reserve(folder / name)
-    log.info("Simulating a prescan and a %g ms spiral with %d coils.", DEMO.readout_ms, DEMO.coils)
+    log.info("Simulating a prescan and a %g ms spiral with %d coils.", protocol.readout_ms, protocol.coils)
     for name, stream in streams.items():
         with replacing(folder / name, is_own=True) as temporary, writing(folder / name):
             stream.write(temporary)
     with Progress() as progress:
         calibration = calibrate_file(folder / "prescan.h5", settings, progress)
 
-    panels = {"Truth": exam.truth()[0]}
+    panels = {"Truth": _mosaic([exam.truth(grid)[0] for grid in exam.grids])}
     for title, maps, variant in (
         ("No B0", _without_b0(calibration), settings),
         ("First order only", calibration, replace(settings, max_order=1)),
@@ -61,9 +66,12 @@ def command(folder: Path, settings: Settings) -> None:
     ):
         start = time.perf_counter()
         images = _reconstruct(folder / "scan.h5", maps, variant)
-        seconds, error = time.perf_counter() - start, exam.nrmse(images[0])
+        main = [image for image in images if image.image_series_index == images[0].image_series_index]
+        seconds, error = time.perf_counter() - start, max(map(exam.nrmse, main))
         click.echo(f"{title:17} NRMSE {error:.3f}  {seconds:.2f} s")
-        panels[f"{title}: NRMSE {error:.3f}"] = exam.matched(images[0].data[0])[0]
+        panels[f"{title}: NRMSE {error:.3f}"] = _mosaic(
+            [exam.matched(each.data[0], image_grid(each))[0] for each in main]
+        )
 
     with image_file(folder / "images.h5", exam.lazy_scan().header) as add:
         for image in images:
@@ -71,6 +79,22 @@ def command(folder: Path, settings: Settings) -> None:
     with replacing(folder / "demo.png") as temporary, writing(folder / "demo.png"):
         draw_panels(panels, temporary)
     click.echo(f"The picture is {folder / 'demo.png'}, beside prescan.h5, scan.h5 and images.h5.")
+
+
+def _with_bands(protocol: Protocol, bands: int) -> Protocol:
+    """The bands take the place of the undersampling in the plane, and many need more coils."""
+    if bands == 1:
+        return protocol
+    coils = 16 if bands < 4 else 32
+    return replace(
+        protocol, multiband=bands, slices=bands, slice_step_mm=96 // (bands + 1), acceleration=1, coils=coils
+    )
+
+
+def _mosaic(planes: list[np.ndarray]) -> np.ndarray:
+    side = math.ceil(math.sqrt(len(planes)))
+    tiles = planes + [0 * planes[0]] * (-len(planes) % side)
+    return np.block([tiles[first : first + side] for first in range(0, len(tiles), side)])
 
 
 def _refuse_others_data(path: Path, header: bytes) -> None:

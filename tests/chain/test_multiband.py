@@ -16,13 +16,13 @@ from nfsense_core.grid import Bands
 from tests.online.support import serving
 from tests.reading.scans import true_maps
 from tests.support import (
-    GOOD,
     OBLIQUE,
     calibration_of,
     changed,
     difference,
     exam_of,
     images_of,
+    read_images,
     results_of,
     with_header,
     with_readouts,
@@ -31,6 +31,7 @@ from tests.support import (
 PAIR = {"matrix": 24, "coils": 8, "readout_ms": 6.0, "slices": 2, "multiband": 2, "slice_step_mm": 40.0, **OBLIQUE}
 PLAIN = PAIR | {"fields": "plain"}
 LINES = PLAIN | {"trajectory": "epi-lines", "slices": 3, "multiband": 3, "slice_step_mm": 30.0}
+APART = 0.05  # an NRMSE that a wrong blip, or a band that leaks into another, exceeds
 ENTRY = "<multiband>.*</multiband>"
 
 
@@ -41,7 +42,7 @@ def assert_right(exam, images, numbers=None):
     for image, grid in zip(images, exam.grids, strict=True):
         np.testing.assert_allclose(image.position, np.multiply(grid.centre_m, 1e3), atol=1e-3)
         assert image.data.shape[1] == 1 and image.field_of_view[2] == pytest.approx(4)
-        assert exam.nrmse(image) < GOOD
+        assert exam.nrmse(image) < APART
 
 
 def solved(exam, scan=None, **settings):
@@ -94,7 +95,9 @@ def test_each_band_is_an_image_with_its_own_maps_and_filter():
 )
 def test_bands_are_separated(protocol):
     exam = exam_of(**PAIR | protocol)
-    assert_right(exam, solved(exam, iterations=30))
+    assert_right(
+        exam, solved(exam, iterations=10 * exam.protocol.multiband, traj_unit=protocol.get("traj_unit", "auto"))
+    )
 
 
 def test_every_form_of_the_spacing_gives_the_same_images():
@@ -123,7 +126,7 @@ def test_bands_may_lie_unevenly_and_on_both_sides_of_position():
     images = results_of(scan, maps, iterations=40, multiband_factor=3, multiband_spacing_mm="-20,0,40")
     for image, number in zip(images, kept, strict=True):
         np.testing.assert_allclose(image.position, np.multiply(exam.grids[number].centre_m, 1e3), atol=1e-3)
-        assert exam.nrmse(image) < GOOD
+        assert exam.nrmse(image) < APART
 
 
 def test_the_slice_limit_may_count_bands(caplog):
@@ -285,5 +288,8 @@ def test_inspect_and_the_server_take_bands(nfsense, tmp_path):
     told = " ".join(nfsense("inspect", scan).out.split())
     assert "2 slices at once, at 0, 40 mm" in told and "Images 2" in told.replace(":", "")
     with serving(tmp_path / "cache") as server:
-        assert nfsense("send", scan, "--port", server.port, "-o", tmp_path / "sent.h5").status == 0
+        assert (
+            nfsense("send", scan, "--port", server.port, "--set", "iterations=20", "-o", tmp_path / "sent.h5").status
+            == 0
+        )
     assert_right(exam, read_images(tmp_path / "sent.h5"))
