@@ -104,8 +104,8 @@ def compression_matrix(sensitivities: np.ndarray, count: int | None, energy: flo
     They are the principal components of `sensitivities` (coils, voxels), so one matrix serves a whole time series.
     As few are kept as hold the share `energy`, and `count` at most.
     """
-    wide = sensitivities.astype(np.complex128)
-    values, vectors = np.linalg.eigh(wide @ wide.conj().T)
+    parts = (part.astype(np.complex128) for part in np.array_split(sensitivities, 1 + sensitivities.size // 2**20, 1))
+    values, vectors = np.linalg.eigh(sum(part @ part.conj().T for part in parts))
     values, vectors = values[::-1].clip(0), vectors[:, ::-1]
     kept = min(count or len(values), len(values))
     if energy is not None:

@@ -17,6 +17,7 @@ from nfsense_core.resources import Resources
 from nfsense_core.solve.density import density_weights
 from nfsense_core.solve.kspace_filter import hull_filter
 from nfsense_core.solve.least_squares import least_squares
+from nfsense_core.solve.memory import left_for_tables, working_bytes
 from nfsense_core.solve.model import Model, Shots
 from nfsense_core.solve.options import SolverOptions
 from nfsense_core.solve.series import planned_once
@@ -55,6 +56,7 @@ def plan_model(shots: Shots, maps: Maps, options: SolverOptions, resources: Reso
     """The steps that need no data. The grid of `maps` is in scanner coordinates."""
     mask, j, S = intensity_correction(maps)  # j = 1 / sqrt(Σ|S|²), and S comes times j
     problem = Problem.checked(shots.times, shots.terms, maps.grid.positions_m(mask), maps.b0_hz[mask], S)
+    resources = left_for_tables(working_bytes(maps.grid, len(j), problem.coils, shots.times.size), resources)
     if on_cpu:
         E = plan_on_cpu(problem, options.tolerance, resources)
     else:

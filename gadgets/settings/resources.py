@@ -13,7 +13,8 @@ class ResourceSettings:
     )
     memory_gb: float | None = setting(
         None,
-        "The budget for an engine's tables, and again for buffered data. `auto` is half of the machine's memory.",
+        "The budget for an engine's tables, and again for data. An image that needs more than both is refused. "
+        "`auto` is half of the machine's memory.",
         within=(1e-3, 1e6),
         operator_only=True,
     )

@@ -16,6 +16,7 @@ from gadgets.stages.terms.encoded import Encoded
 from nfsense_core.coils import Whitening, active_channels_of, believed, compression_matrix, echoless_channels
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
+from nfsense_core.solve.memory import check_room
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +39,14 @@ class _Preparer:
         self._seeing: dict[int, np.ndarray] = {}
 
     def task(self, image: Encoded) -> Task:
+        samples, resources = sum(len(shot.data) for shot in image.shots), self._settings.resources
+        coils = min(len(self._source.active), self._settings.virtual_coils or len(self._source.active))
+        check_room(image.grid, 0, 1 if self._settings.coil_energy else coils, samples, resources)
         whitening, index = self._whitening_for(image), image.index.head.idx.slice
         if index not in self._slices or self._slices[index][0] != (image.grid, whitening):
             self._slices[index] = ((image.grid, whitening), *self._mixed_maps(image, whitening.matrix))
         _, maps, matrix = self._slices[index]
+        check_room(image.grid, int(maps.mask.sum()), len(matrix), samples, resources)
         shots = [replace(shot, data=shot.data @ matrix.T) for shot in image.shots]
         density = whitening.noise_density
         dwell_s = (self._settings.dwell_us or image.index.head.sample_time_us) * 1e-6
@@ -90,16 +95,21 @@ class _Preparer:
     def _mixed_maps(self, image: Encoded, matrix: np.ndarray) -> tuple[Maps, np.ndarray]:
         """The maps in whitened, perhaps compressed, channels, and the matrix (those channels, coils) that led there."""
         maps, settings = self._source.maps(image.index, image.grid), self._settings
-        sensitivities = matrix @ maps.sensitivities[:, maps.mask]
-        if not self._source.has_own_scale:
-            first = next(iter(self._whitenings.values())).matrix
-            scaled = sensitivities if matrix is first else first @ maps.sensitivities[:, maps.mask]
-            sensitivities /= np.maximum(np.linalg.norm(scaled, axis=0), np.finfo(np.float32).tiny)
-        if settings.virtual_coils or settings.coil_energy:
-            compression = compression_matrix(sensitivities, settings.virtual_coils, settings.coil_energy)
-            log.info("%s: %d channels are compressed to %d.", image.index, len(matrix), len(compression))
-            sensitivities, matrix = compression @ sensitivities, compression @ matrix
+        first = None if self._source.has_own_scale else next(iter(self._whitenings.values())).matrix
         on_grid = np.zeros((len(matrix), *maps.mask.shape), np.complex64)
-        on_grid[:, maps.mask] = sensitivities
+        for plane, mask in enumerate(maps.mask):  # one at a time, since a volume's maps take gigabytes
+            stored = maps.sensitivities[:, plane, mask]
+            whitened = matrix @ stored
+            if first is not None:
+                scaled = whitened if matrix is first else first @ stored
+                whitened /= np.maximum(np.linalg.norm(scaled, axis=0), np.finfo(np.float32).tiny)
+            on_grid[:, plane, mask] = whitened
+        maps = replace(maps, sensitivities=on_grid)
+        if settings.virtual_coils or settings.coil_energy:
+            compression = compression_matrix(
+                on_grid.reshape(len(matrix), -1), settings.virtual_coils, settings.coil_energy
+            )
+            log.info("%s: %d channels are compressed to %d.", image.index, len(matrix), len(compression))
+            on_grid, matrix = np.tensordot(compression, on_grid, 1), compression @ matrix
         b0_hz = settings.b0_sign * maps.b0_hz + settings.b0_offset_hz
         return replace(maps, grid=image.grid.in_frame(image.rotation), sensitivities=on_grid, b0_hz=b0_hz), matrix

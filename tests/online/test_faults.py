@@ -14,9 +14,10 @@ import psutil
 import pytest
 
 from gadgets.hosts.health import is_healthy
-from gadgets.hosts.online import limiter, replies, session
+from gadgets.hosts.online import replies, session
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.model import solvers
+from gadgets.stages.solve import thread_limiter
 from gadgets.stages.solve.thread_limiter import ThreadLimiter
 from nfsense_core.resources import Resources
 from tests.online.support import (
@@ -99,7 +100,7 @@ def test_a_long_solve_gives_way_and_ends_when_its_client_leaves(server, exam, mo
 
     started, solve = threading.Event(), solvers.solve
     monkeypatch.setattr(solvers, "solve", endless)
-    monkeypatch.setattr(limiter, "_LONG_TURN_S", 0.01)
+    monkeypatch.setattr(thread_limiter, "_LONG_TURN_S", 0.01)
     monkeypatch.setattr(replies, "_PROBE_S", 0.05)
     with Peer(server.port).send(opened(scan_of(exam), parameters='{"iterations": 999}') + CLOSE):
         wait_until(started.is_set)
