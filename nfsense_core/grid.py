@@ -1,5 +1,7 @@
 """Where the voxels of a slice or volume are."""
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -68,7 +70,7 @@ class Grid:
         indices = np.moveaxis(np.indices(self.shape), 0, -1) if mask is None else np.argwhere(mask)
         return self.centre_m + ((indices - np.array(self.shape) // 2) * self.spacing_m) @ np.array(self.axes)
 
-    def in_frame(self, rotation: np.ndarray) -> "Grid":
+    def in_frame(self, rotation: np.ndarray) -> Grid:
         """The same voxels in another frame, whose coordinates are `rotation` (3, 3) times these."""
         through, down, across = (as_vector(rotation @ axis) for axis in self.axes)
         return replace(self, centre_m=as_vector(rotation @ self.centre_m), axes=(through, down, across))

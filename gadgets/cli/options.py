@@ -28,7 +28,6 @@ FILE = click.Path(path_type=Path, readable=False)  # unchecked, since a missing 
 
 
 Command = Callable[..., Any]
-CommandWithSettings = click.Command
 
 
 def with_settings(command: Command) -> Command:

@@ -45,7 +45,9 @@ class _NoImagesError(Exception):
 @click.option("--host", default="127.0.0.1", show_default=True, help="The server's address.")
 @click.option("--port", type=click.IntRange(1, 65535), default=9002, show_default=True, help="The server's port.")
 @click.option("--config", default=DEFAULT_CONFIG, show_default=True, metavar="NAME|FILE", help="A Gadgetron chain.")
-@click.option("--set", "assignments", metavar="KEY=VALUE", multiple=True, help="A setting; it overrides --config.")
+@click.option(
+    "--set", "assignments", metavar="KEY=VALUE", multiple=True, help="A setting; `nfsense settings` lists them."
+)
 @with_seq
 @with_camera
 def command(

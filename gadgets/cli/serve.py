@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from gadgets.cli.options import FILE, CommandWithSettings, with_settings, with_solvers
+from gadgets.cli.options import FILE, with_settings, with_solvers
 from gadgets.hosts.online.node import Node
 from gadgets.hosts.server import Server
 from gadgets.sequence.response_file import read_response
@@ -20,7 +20,7 @@ from gadgets.stages.model.solvers import Solvers
 log = logging.getLogger(__name__)
 
 
-@click.command("serve", cls=CommandWithSettings)
+@click.command("serve")
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option("--port", type=click.IntRange(0, 65535), default=9002, show_default=True, help="0 takes a free one.")
 @click.option("--cache", type=FILE, metavar="DIR", help="The folder of cached calibrations; the setting cache_dir.")

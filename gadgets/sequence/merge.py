@@ -107,7 +107,7 @@ class SequenceMerger:
         head.read_dir[:], head.phase_dir[:], head.slice_dir[:] = directions[encoding.axes]
         if place.centre_sample is not None:
             if first or not is_last:
-                raise InputError("The prescan's lines come in pieces. Acquire it with shorter lines.")
+                raise InputError("The prescan's lines come in segments. Acquire it with shorter lines.")
             head.center_sample = place.centre_sample
             return Acquisition(head, acquisition.data, traj)
         readout = _readout(adc, place)

@@ -31,7 +31,10 @@ class FieldSettings:
         "`traj`, and otherwise what the header says.",
     )
     fov_shift_delay_us: float = setting(
-        0.0, "The scanner demodulated the sample at t by the nominal `traj` of t + this.", within=(-100, 100), off="0"
+        0.0,
+        "The time offset of the nominal trajectory that the scanner used for its FOV shift, in µs.",
+        within=(-100, 100),
+        off="0",
     )
     axis_map: tuple[Literal["x", "y", "z", "-x", "-y", "-z"], ...] = setting(
         ("x", "y", "z"),

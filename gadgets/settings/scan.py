@@ -73,11 +73,11 @@ class ScanSettings:
     )
     piece_counter: (
         Literal["segment", "set", "contrast", "phase", "repetition", "average", "kspace_encode_step_1", "off"] | None
-    ) = setting(None, "The counter that numbers the pieces of a long readout. `off` makes each a shot of its own.")
+    ) = setting(None, "The counter that numbers the segments of a long readout. `off` makes each a shot of its own.")
     dwell_us: float | None = setting(None, "Replaces `sample_time_us` of the scan's readouts.", within=(1e-3, 1e4))
     echo_spacing_ms: float | None = setting(
         None,
-        "Replaces the header's `echo_spacing`, the time from one piece of a readout to the next. 0 leaves no gaps.",
+        "Replaces the header's `echo_spacing`, the time from one segment of a readout to the next. 0 leaves no gaps.",
         within=(0, 1e3),
     )
     self_calibrate: bool = setting(

@@ -11,7 +11,11 @@ from nfsense_core.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Maps on one grid, for a signal that goes with exp(+i·phase)."""
+    """Maps on one grid, for a signal that goes with exp(+i·phase).
+
+    `sensitivities` is (coil, slice, phase, read). The others have the grid's shape: `b0_hz` in Hz, and `mask`, which
+    is true where the image may be other than zero.
+    """
 
     grid: Grid
     sensitivities: np.ndarray  # (coil, slice, phase, read), complex64

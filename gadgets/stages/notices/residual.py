@@ -88,7 +88,7 @@ class ResidualCheck:
         fit = f"The residual is {solved.reconstruction.residual:.3f}, where noise would leave {noise**0.5:.3f} at most."
         if advice or is_bad:
             check = f"{_CHECK} to look for a wrong sign, axis, unit or delay.{_of_bands(task)}"
-            check = f"They fit better with {advice}. {_CHECK} to be sure." if advice else check
+            check = f"The data fit better with {advice}. {_CHECK} to be sure." if advice else check
             warning = f"the model explains the data {'badly' if is_bad else 'less well than it could'}. {fit} {check}"
             if not self._has_warned:
                 self._has_warned = True

@@ -25,5 +25,5 @@ def sign_of_bands(task: Task) -> str | None:
     causes = np.column_stack([k[:, 1:], np.gradient(k[:, 1:], axis=0), drifts])
     blips = np.std(k[:, 0] - causes @ np.linalg.lstsq(causes, k[:, 0])[0])
     if _LEAST_RAD_PER_M < blips < _MOST_OF_PLANE * k[:, 1:].std(axis=0).min():
-        return "Its field terms have blips along the slice axis"
+        return "The field terms have blips along the slice axis"
     return None

@@ -85,7 +85,7 @@ class Reader:
     ) -> Reading:
         space, timing = index.head.encoding_space_ref, self.timing(index, acquisitions)
         counter, readouts = self._counters[space], timing.readouts
-        evidence = timing.evidence + [f"idx.{counter.name} counts the pieces: {counter.evidence}"] * bool(
+        evidence = timing.evidence + [f"idx.{counter.name} counts the segments: {counter.evidence}"] * bool(
             counter.evidence
         )
         facts = {"Excitations": timing.excitations, "Evidence": "; ".join(evidence), "Timing": timing.times}

@@ -133,8 +133,8 @@ class _WithB0(Wrapped):
         tissue = maps.mask if maps.trusted is None else maps.trusted
         if covered[tissue].sum() < LEAST_COVERED * tissue.sum():
             raise ImageError(
-                f"The map of --b0 covers only {covered[tissue].mean():.0%} of it. Give one that covers the scan, with "
-                "the scanner's own affine."
+                f"The map of --b0 covers only {covered[tissue].mean():.0%} of the image. Give one that covers it, "
+                "with the scanner's own affine."
             )
         return replace(maps, b0_hz=b0_hz)
 

@@ -76,7 +76,7 @@ class PlainTraj:
         traj = np.concatenate([readout.traj()[:, :count] for readout in image.readouts])
         if not np.isfinite(traj).all():
             raise ImageError(
-                "Its traj holds values that are not finite. Export it again, or give the sequence with --seq."
+                "The traj holds values that are not finite. Export it again, or give the sequence with --seq."
             )
         stated = image.reading.traj_unit
         if image.reading.has_own_traj:

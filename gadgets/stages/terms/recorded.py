@@ -40,7 +40,7 @@ class Recorded:
         which = f"id {camera.waveform_id} and scan_counter {readout.counter}"
         if not parts:
             raise ImageError(
-                f"It has no {self._holds}: no waveform came with the {which}. Send the waveforms with the "
+                f"The image has no {self._holds}: no waveform came with the {which}. Send the waveforms with the "
                 "scan (client.py needs -w, and Gadgetron a WaveformReader)."
             )
         step_s = parts[0].head.sample_time_us * 1e-6

@@ -90,11 +90,11 @@ class WaveformSource:
     def _terms(self, recorded: TimeSeries) -> TimeSeries:
         channels = recorded.values
         if not channels.any():
-            raise ImageError("Its field recording is all zero. Check that the camera was triggered for it.")
+            raise ImageError("The field recording is all zero. Check that the camera was triggered for it.")
         if self._fitter:
             return replace(recorded, values=self._fitter.terms(channels.T, recorded.start_s, recorded.step_s))
         if not np.isfinite(channels).all():
-            raise ImageError("Its field recording holds values that are not finite. Check the camera's export.")
+            raise ImageError("The field recording holds values that are not finite. Check the camera's export.")
         present = present_terms(flagged_terms(self._entry.parameters), channels.shape[1], "The field_terms waveform")
         return replace(recorded, values=in_radians(spread(channels, present), self._settings))
 

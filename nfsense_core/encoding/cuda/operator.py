@@ -75,7 +75,7 @@ class CudaOperator(EncodingOperator):
                 del self._layouts[0]
                 with self.device.selected():
                     release_unused_memory()
-        raise DeviceMemoryError(f"GPU {self.device.index} has too little free memory for this problem in any form.")
+        raise DeviceMemoryError(f"GPU {self.device.index} has too little free memory for this problem with any kernel.")
 
 
 class DirectOperator(CudaOperator):
