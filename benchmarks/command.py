@@ -1,5 +1,6 @@
 """Times the `nfsense` command as a user runs it: in a process of its own, start-up included."""
 
+import resource
 import subprocess
 import sys
 import time
@@ -16,10 +17,11 @@ _POLL_SECONDS = 0.02
 class Cost:
     seconds: float
     peak_bytes: int  # resident
+    core_seconds: float
 
 
 def run(*arguments: object) -> Cost:
-    start, peak = time.perf_counter(), 0
+    start, peak, before = time.perf_counter(), 0, _core_seconds()
     process = psutil.Popen([sys.executable, "-c", _MAIN, *map(str, arguments), "--quiet"])
     while process.poll() is None:
         with suppress(psutil.Error):
@@ -27,4 +29,9 @@ def run(*arguments: object) -> Cost:
         time.sleep(_POLL_SECONDS)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
-    return Cost(time.perf_counter() - start, peak)
+    return Cost(time.perf_counter() - start, peak, _core_seconds() - before)
+
+
+def _core_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime

@@ -13,8 +13,6 @@ from benchmarks.command import run
 from gadgets.mrd.library import ismrmrd
 from gadgets.simulation import Exam, Protocol, operator_sum
 
-ITERATIONS = 16
-
 
 def paper_exam(slices: int) -> Exam:
     """Single-shot spirals, with 16 probes' signals to fit for each. The prescan is small, since it is not timed."""
@@ -41,12 +39,16 @@ def measure(exam: Exam, folder: Path, engines: list[str]) -> None:
         exam.lazy_scan().write(scan)
         run("calibrate", exam.lazy_prescan().write(folder / "prescan.h5"), "-o", maps)
     for engine in engines:
-        settings = ("--set", f"engine={engine}", "--set", f"iterations={ITERATIONS}")
-        cost = run("recon", scan, "--maps", maps, "-o", images, *settings)
+        cost = run("recon", scan, "--maps", maps, "-o", images, "--set", f"engine={engine}")
         with ismrmrd.Dataset(str(images), mode="r") as file:
-            errors = [exam.nrmse(file.read_image("image_1", index)) for index in range(exam.protocol.slices)]
+            made = [file.read_image("image_1", index) for index in range(exam.protocol.slices)]
+        errors, counts = (
+            [exam.nrmse(image) for image in made],
+            [int(image.meta["nfsense_iterations"]) for image in made],
+        )
         print(
-            f"{engine:6} {cost.seconds:6.1f} s, {cost.seconds / len(errors):5.2f} s a slice, "
+            f"{engine:6} {cost.seconds:6.1f} s, {cost.core_seconds / len(made):5.2f} core-seconds a slice, "
+            f"{np.mean(counts):.0f} iterations, "
             f"{cost.peak_bytes / 1e9:.2f} GB, mean NRMSE {np.mean(errors):.4f}"
         )
 
@@ -54,7 +56,7 @@ def measure(exam: Exam, folder: Path, engines: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, help="keeps the simulated exam for the next run")
-    parser.add_argument("--slices", type=int, default=22)
+    parser.add_argument("--slices", type=int, default=12)
     parser.add_argument("--exact", action="store_true", help="run the direct sum too")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
