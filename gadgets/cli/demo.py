@@ -30,17 +30,21 @@ from nfsense_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_RESPONSE = "simulated-girf.npz"  # so that it replaces no measured one
+
 
 @click.command("demo")
 @click.option(
     "-o", "--output", "folder", type=FILE, metavar="DIR", default="nfsense-demo", help="The folder [nfsense-demo]."
 )
 @click.option("--multiband", type=click.IntRange(1, BANDS), default=1, metavar="N", help="Excite N slices at once.")
+@click.option("--nominal", is_flag=True, help="Do without a camera, and predict the terms by girf.")
 @with_settings
-def command(folder: Path, multiband: int, settings: Settings) -> None:
+def command(folder: Path, multiband: int, nominal: bool, settings: Settings) -> None:
     """Simulate a head exam, reconstruct it, and draw the result."""
     LocalSolvers().require(settings)
     protocol = _with_bands(DEMO, multiband)
+    protocol = replace(protocol, fields="nominal") if nominal else protocol
     exam = Exam(protocol, summation=operator_sum)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -55,13 +59,20 @@ def command(folder: Path, multiband: int, settings: Settings) -> None:
     for name, stream in streams.items():
         with replacing(folder / name, is_own=True) as temporary, writing(folder / name):
             stream.write(temporary)
+    lesser = "First order only", replace(settings, max_order=1)
+    if nominal:
+        with replacing(folder / _RESPONSE) as temporary, writing(folder / _RESPONSE):
+            exam.write_response(temporary)
+        log.info("The gradients' response is %s, for --set girf=FILE.", folder / _RESPONSE)
+        lesser = "No prediction", replace(settings, girf=None, concomitant=False)
+        settings = replace(settings, girf=settings.girf or str(folder / _RESPONSE))
     with Progress() as progress:
         calibration = calibrate_file(folder / "prescan.h5", settings, progress)
 
     panels = {"Truth": _mosaic([exam.truth(grid)[0] for grid in exam.grids])}
     for title, maps, variant in (
         ("No B0", _without_b0(calibration), settings),
-        ("First order only", calibration, replace(settings, max_order=1)),
+        (lesser[0], calibration, lesser[1]),
         ("Full model", calibration, settings),
     ):
         start = time.perf_counter()

@@ -15,6 +15,7 @@ from gadgets.simulation.physics import Summation, direct_sum
 from gadgets.simulation.prescan import prescan_lines
 from gadgets.simulation.protocol import Protocol
 from gadgets.simulation.receiver import Receiver, channel_gains, noise_mixing
+from gadgets.simulation.response import write_response
 from gadgets.simulation.scan import Scan
 from gadgets.simulation.stream import Stream
 from gadgets.simulation.subject import Head, Subject
@@ -98,6 +99,10 @@ class Exam:
                 mask=np.concatenate([part.mask for part in maps]),
             )
         return Path(path)
+
+    def write_response(self, path: Path | str) -> Path:
+        """The gradient response behind `fields="nominal"`, as an .npz for the setting `girf`."""
+        return write_response(path, self.protocol.deviation)
 
     def truth(self, grid: Grid | None = None) -> np.ndarray:
         """The band-limited magnitude (slice, phase, read)."""

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 from gadgets.simulation.physics import PROTON_HZ_PER_T, basis
+from gadgets.simulation.response import responded
 from gadgets.simulation.subject import spread_directions
 from gadgets.simulation.trajectories import PREPHASER_START_S, Trajectory, smooth_step
 
@@ -28,8 +29,11 @@ def played_terms(trajectory: Trajectory, axes: np.ndarray, shot: int, key: tuple
     times = np.arange(PREPHASER_START_S - 10 * _RASTER_S, end_s, _RASTER_S)
     nominal = trajectory.k(shot, times) @ axes
     terms = np.zeros((len(times), 20))
-    terms[:, :16] = protocol.deviation * _deviations(trajectory, times, nominal, key)
-    terms[:, 1:4] += nominal
+    if protocol.fields == "nominal":
+        terms[:, :16] = responded(nominal, _RASTER_S, protocol.deviation)
+    else:
+        terms[:, :16] = protocol.deviation * _deviations(trajectory, times, nominal, key)
+        terms[:, 1:4] += nominal
     terms[:, 16:] = _concomitant(terms[:, 1:4], protocol.field_strength_t)
     if not protocol.play_all_terms:
         terms = _reportable(trajectory, axes, terms)

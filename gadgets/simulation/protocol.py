@@ -50,7 +50,8 @@ class Protocol:
     study: str | None = "1"  # what the identifiers are made from; None leaves them out
     coil_labels: tuple[str, ...] | None = None  # by default H1, H2, ...; () leaves them out
 
-    fields: Literal["field_terms", "probe_phases", "probe_signals", "described", "plain"] = "field_terms"
+    # A "plain" traj is what was played. A "nominal" one is what was asked of the gradients of `Exam.write_response`.
+    fields: Literal["field_terms", "probe_phases", "probe_signals", "described", "plain", "nominal"] = "field_terms"
     terms: int | tuple[int, ...] = 20  # the first 4, 9, 16 or 20, or the 20 flags of a kBasisMask
     play_all_terms: bool = False  # by default, only what `fields` and `terms` can report is played
     deviation: float = 1.0  # scales the eddy currents and drifts

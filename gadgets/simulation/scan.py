@@ -80,6 +80,9 @@ class Scan:
                 k[:, 1:4] @ self._axes.T for k in (terms(times), camera.reported(protocol, terms, times))
             )
             return _Readout(signal * np.exp(-protocol.sign * 1j * played @ centre), self._plain(reported), None)
+        if protocol.fields == "nominal":
+            nominal = self.trajectory.k(shot, times - protocol.camera_delay_us * 1e-6)
+            return _Readout(signal * np.exp(-protocol.sign * 1j * nominal @ centre), self._plain(nominal), None)
         recording = camera.recording(protocol, terms, times[-1], rng)
         if protocol.fov_shift_in_data:
             nominal = self.trajectory.k(shot, times)

@@ -34,7 +34,18 @@ from tests.reading.scans import (
     true_maps,
 )
 from tests.reading.test_pulseq import SYSTEM, Builder
-from tests.support import changed, difference, read_images, results_of, settings_of, with_header
+from tests.support import (
+    GOOD,
+    OBLIQUE,
+    changed,
+    difference,
+    exam_of,
+    read_images,
+    results_of,
+    settings_of,
+    with_header,
+    with_readouts,
+)
 
 TESLA, STEP_S = 0.1, 2e-6
 EXAM = subject(
@@ -215,6 +226,47 @@ def test_a_server_predicts_by_its_own_file_alone(pulseq, girf, nfsense, tmp_path
 def test_inspect_says_what_is_predicted(pulseq, girf, nfsense):
     out = " ".join(nfsense("inspect", pulseq[0], "--seq", pulseq[1], "--set", f"girf={girf}").out.split())
     assert "predicted from the sequence's gradients: 16 harmonics by a response up to 50 kHz" in out
+
+
+SMALL = {
+    "fields": "nominal",
+    "field_strength_t": 0.2,
+    "readout_ms": 6.0,
+    "snr": None,
+    "matrix": N,
+    "coils": 4,
+    "oversampling": 1,
+}
+
+
+@pytest.mark.parametrize(
+    "protocol",
+    [
+        {"pieces": 3, "vendor": "GE", "patient_position": "HFDR", "left_handed": True},
+        {"trajectory": "spiral-in", "shots": 2},
+        {"multiband": 2, "slices": 2, "slice_step_mm": 40.0, "traj_unit": "1/m"},
+        {"trajectory": "stack", "slices": 3, "thickness_mm": 20.0},
+    ],
+    ids=str,
+)
+def test_a_traj_gives_the_terms_that_were_played(protocol, girf):
+    exam = exam_of(**SMALL, **OBLIQUE, **protocol)
+    scan = with_readouts(exam.scan(), lambda each: changed(each, discard_pre=40 * (each.head.idx.segment == 0)))
+    settings = settings_of(girf=girf, traj_unit=exam.protocol.traj_unit.replace("ised", "ized"))
+    (task,) = open_stream(parse_header(scan.header), scan.messages, settings, Context(maps=true_maps(exam))).tasks
+    expected = np.array([exam.played_terms(shot)[40:] for shot in range(exam.shots)])
+    errors = (task.shots().terms - expected) @ basis(task.maps.grid.positions_m(task.maps.mask)[::7])
+    assert abs(errors - errors[:, -1:]).max() < 0.1  # a prephaser's own concomitant phase stays in the image
+
+
+def test_a_delay_is_found_on_top_of_the_response(tmp_path, caplog):
+    caplog.set_level("INFO")
+    exam = exam_of(**SMALL | {"snr": 200.0, "oversampling": 2}, **OBLIQUE, camera_delay_us=-6.0)
+    image = image_of(
+        exam, exam.scan(), girf=exam.write_response(tmp_path / "girf.npz"), delay_us="auto", kspace_filter=True
+    )
+    assert float(caplog.text.partition("The delay is ")[2].split()[0]) == pytest.approx(-6, abs=0.5)
+    assert exam.nrmse(image) < GOOD
 
 
 def test_a_series_is_predicted_once(girf, monkeypatch):
