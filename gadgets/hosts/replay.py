@@ -100,7 +100,8 @@ def open_scan(
             heads = [message.head for message in raw.messages if isinstance(message, Acquisition)]
         is_measured = camera or (field_entry(raw.header) and not settings.takes_traj)
         with_gradients = (settings.predicts or may_predict) and not is_measured
-        mergers.append(SequenceMerger(sequence, raw.header, heads, role or settings.role, with_gradients))
+        role, factor = role or settings.role, settings.multiband_factor
+        mergers.append(SequenceMerger(sequence, raw.header, heads, role, with_gradients, factor))
     if camera:
         with merged() as raw:
             merger = Merger(

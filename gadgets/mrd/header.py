@@ -6,7 +6,7 @@ not need and converts what it does. A value that cannot be read counts as missin
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -264,13 +264,18 @@ def _multiband(encoding: Element, lenient: _Lenient, root: Element) -> Multiband
             return Multiband()  # such as single-band references
         named = [(each.tag, each.text or "") for each in encoding.iter()]
         named += [*_parameters(encoding).texts.items(), *_parameters(root.find("userParameters")).texts.items()]
-        texts = (text.strip() for name, text in named if _BAND_FACTOR.fullmatch(name.lower().replace("_", "")))
-        return Multiband(max((int(float(text)) for text in texts if re.fullmatch(r"[1-9]\d?(\.0*)?", text)), default=1))
+        return Multiband(named_band_factor(named))
     texts = (text for each in entry.findall("spacing/dZ") for text in (each.text or "").replace(",", " ").split())
     spacing = [lenient.read(_number, text, "dZ", "multiband_spacing_mm") for text in texts]
     factor = lenient.count(entry, "multiband_factor", "multiband_factor")
     is_blank = _text(entry, "multiband_factor") in ("", "0") and not any(spacing)
     return Multiband(1 if is_blank else factor, () if None in spacing else tuple(each or 0.0 for each in spacing))
+
+
+def named_band_factor(named: Iterable[tuple[str, str]]) -> int:
+    """The multiband factor among names and their values; 1 if there is none."""
+    texts = (text.strip() for name, text in named if _BAND_FACTOR.fullmatch(name.lower().replace("_", "")))
+    return max((int(float(text)) for text in texts if re.fullmatch(r"[1-9]\d?(\.0*)?", text)), default=1)
 
 
 def _matrix(encoding: Element, tag: str) -> tuple[int, int, int]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import PPoly
 
+from gadgets.sequence.bands import band_frequencies_hz
 from gadgets.sequence.pulseq_file import damaged, read_pulseq
 from nfsense_core.errors import InputError
 
@@ -54,6 +55,7 @@ class Adc:
     trigger_s: float | None  # from the latest output trigger to its first sample
     labels: Mapping[str, int]
     refocused_s: tuple[float, ...]  # the refocusing pulses since the excitation, on the sequence's clock
+    bands_m: tuple[tuple[float, ...], ...] = ()  # (bands, 3), from `slice_m`, where the pulse excites several slices
 
     def k(self, first: int = 0, count: int | None = None) -> np.ndarray:
         """(samples, 3), in 1/m along the sequence's x, y and z."""
@@ -108,6 +110,7 @@ class _Player:
         shot, excited_s, slice_m, triggered_s = -1, -np.inf, (0.0, 0.0, 0.0), None
         labels: dict[str, int] = {}
         refocused_s: tuple[float, ...] = ()
+        bands_m: tuple[tuple[float, ...], ...] = ()
         # Files before version 1.5 do not say what a pulse is for, and PyPulseq takes any above 90° for refocusing.
         all_excite = not {"e", "u"} & set(self._pulseq.rf_library.type.values())
         for number, ids in self._pulseq.block_events.items():
@@ -120,12 +123,13 @@ class _Player:
                     labels = labels | {name: value + is_increment * labels.get(name, 0)}
                 triggered_s = triggered_s if trigger_s is None else clock_s + trigger_s
             if pulse := self._event(number, _RF, ids):
-                use, centre_s, frequency_hz = pulse
+                use, centre_s, frequency_hz, bands_hz, playing_s = pulse
                 area = _areas(moments, np.array([centre_s]))[0]
                 if use in ("excitation", "undefined") or (all_excite and use == "refocusing"):
                     k, dephased_s, shot, excited_s = -area, -centre_s, shot + 1, clock_s + centre_s
                     slope = np.array([float(moment(centre_s, 1)) if moment else 0.0 for moment in moments])
                     slice_m, refocused_s = tuple((frequency_hz * slope / (slope @ slope or np.inf)).tolist()), ()
+                    bands_m = _bands_m(bands_hz, moments, playing_s)
                 elif use == "refocusing":
                     k, dephased_s, shot = -k - 2 * area, -dephased_s - 2 * centre_s, shot + 1
                     refocused_s += (clock_s + centre_s,) if clock_s - excited_s < _LONGEST_SIGNAL_S else ()
@@ -135,7 +139,7 @@ class _Player:
                 own = shot if first_s - excited_s < _LONGEST_SIGNAL_S else None
                 times_s = (excited_s, first_s - excited_s, dephased_s + sampling.first_s)
                 lead_s = triggered_s and first_s - triggered_s
-                yield Adc(sampling, k, own, *times_s, slice_m, lead_s, labels, refocused_s)
+                yield Adc(sampling, k, own, *times_s, slice_m, lead_s, labels, refocused_s, bands_m)
             duration_s = float(self._pulseq.block_durations[number])
             if duration_s < 0:
                 raise ValueError("a negative duration")
@@ -150,7 +154,10 @@ class _Player:
         if (key := (column, ids[column])) not in self._known:
             block = self._pulseq.get_block(number)
             if column == _RF:
-                self._known[key] = (block.rf.use, block.rf.delay + block.rf.center, block.rf.freq_offset)
+                rf = block.rf
+                bands_hz = band_frequencies_hz(rf.signal, rf.t)
+                playing_s = rf.delay + rf.t[abs(rf.signal) > 0.02 * abs(rf.signal).max()] if bands_hz else None
+                self._known[key] = (rf.use, rf.delay + rf.center, rf.freq_offset, bands_hz, playing_s)
             elif column == _EXTENSIONS:
                 changes = [(e.label, int(e.value), e.type == "labelinc") for e in (block.label or {}).values()]
                 outputs = [e.delay for e in getattr(block, "trigger", {}).values() if e.type == "output"]
@@ -167,6 +174,19 @@ class _Player:
                 raise ValueError("an ADC with no samples or dwell")
             self._samplings[key] = Sampling(adc.num_samples, float(adc.dwell), adc.delay + adc.dwell / 2, moments)
         return self._samplings[key]
+
+
+def _bands_m(
+    bands_hz: tuple[float, ...], moments: tuple[PPoly | None, ...], playing_s: np.ndarray
+) -> tuple[tuple[float, ...], ...]:
+    """Only under a steady gradient is a pulse's spectrum its profile. That of a spectral-spatial one has lobes too."""
+    if not bands_hz:
+        return ()
+    slopes = np.column_stack([moment(playing_s, 1) if moment else 0 * playing_s for moment in moments])
+    slope = slopes.mean(axis=0)
+    if np.ptp(slopes, axis=0).max() >= 0.01 * np.linalg.norm(slope):
+        return ()
+    return tuple(map(tuple, np.outer(bands_hz, slope / (slope @ slope)).tolist()))
 
 
 def _moment(gradient: Any) -> PPoly:

@@ -9,10 +9,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gadgets.mrd.editing import add_element, add_parameters, edited
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Header, Multiband
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, Message
-from gadgets.mrd.sequence_facts import START_TIMES, START_US, TRAJ_UNIT, TRIGGER_TO_ADC
+from gadgets.mrd.sequence_facts import SLICE_SHIFT_MM, SLICE_SHIFTS, START_TIMES, START_US, TRAJ_UNIT, TRIGGER_TO_ADC
 from gadgets.sequence.events import Adc, Sequence
 from gadgets.sequence.gradients import GRADIENT_WAVEFORM, GradientWriter
 from gadgets.sequence.prescan import NotCartesianError, sort_prescan
@@ -40,13 +40,14 @@ class SequenceMerger:
         heads: list[ismrmrd.AcquisitionHeader],
         role: str | None,
         with_gradients: bool = False,
+        multiband_factor: int | None = None,
     ) -> None:
         """`heads` are those of all acquisitions. Without a `role`, Cartesian lines of several echoes are a prescan.
 
         `with_gradients` puts the gradients around each readout before it, for predicting its field terms.
         """
         self._pieces = _paired(sequence, heads)
-        self._encodings = _sorted(sequence, header, role)
+        self._encodings = _sorted(sequence, header, role, multiband_factor)
         if max(limit.maximum for encoding in self._encodings for limit in encoding.limits.values()) > _LARGEST_COUNTER:
             raise InputError(f"{sequence.path} has more images or lines than MRD can count. Split the scan.")
         excited = [(heads[index], adc) for index, (adc, _) in self._pieces.items() if adc.shot is not None]
@@ -115,7 +116,10 @@ class SequenceMerger:
             del segments[other]
         head.idx.segment = segments[readout] = segments.get(readout, -1) + 1
         head.user_float[START_US] = (adc.dephased_s + first * adc.sampling.dwell_s) * 1e6
-        head.trajectory_dimensions = 2 + (encoding.recon.matrix[2] > 1)
+        has_bands = encoding.multiband.factor != 1
+        if has_bands:  # the scanner demodulates the blips to the centre of the field of view, not to the slice
+            head.user_float[SLICE_SHIFT_MM] = 1e3 * self._places_slices * adc.slice_m[encoding.axes[2]]
+        head.trajectory_dimensions = 2 + (has_bands or encoding.recon.matrix[2] > 1)
         k = adc.k(first, head.number_of_samples)[:, encoding.axes[: head.trajectory_dimensions]]
         return Acquisition(head, acquisition.data, np.ascontiguousarray(k, np.float32))
 
@@ -153,7 +157,7 @@ def _paired(sequence: Sequence, heads: list[ismrmrd.AcquisitionHeader]) -> dict[
     )
 
 
-def _sorted(sequence: Sequence, header: Header, role: str | None) -> list[Sorted]:
+def _sorted(sequence: Sequence, header: Header, role: str | None, factor: int | None) -> list[Sorted]:
     excited = [adc for adc in sequence.adcs if adc.shot is not None and not _is_noise(adc)]
     navigators = [adc for adc in excited if adc.labels.get("NAV")]
     adcs, stated = [adc for adc in excited if not adc.labels.get("NAV")], header.encodings[0]
@@ -175,8 +179,8 @@ def _sorted(sequence: Sequence, header: Header, role: str | None) -> list[Sorted
             if role == "calibration":
                 return [prescan]
             if len(prescan.echo_times_s) > 1:
-                return [sort_scan(sequence, others, navigators, stated), prescan]
-    return [sort_scan(sequence, adcs, navigators, stated)]
+                return [sort_scan(sequence, others, navigators, stated, factor), prescan]
+    return [sort_scan(sequence, adcs, navigators, stated, factor)]
 
 
 def _describe(root: Element, sequence: Sequence, encodings: list[Sorted], gradients: GradientWriter | None) -> None:
@@ -207,8 +211,23 @@ def _encoding(encoding: Sorted, sequence: Sequence) -> Element:
     add_element(element, "trajectory").text = encoding.trajectory
     if encoding.trajectory != "cartesian":
         description = add_element(element, "trajectoryDescription", identifier="Pulseq")
-        add_parameters(description, {TRAJ_UNIT: "1/m", START_TIMES: "user_float"} | _trigger(encoding, sequence))
+        facts = {TRAJ_UNIT: "1/m", START_TIMES: "user_float"}
+        if encoding.multiband.factor != 1:
+            facts[SLICE_SHIFTS] = "user_float"
+            _add_multiband(add_element(element, "parallelImaging"), encoding.multiband)
+        add_parameters(description, facts | _trigger(encoding, sequence))
     return element
+
+
+def _add_multiband(parent: Element, multiband: Multiband) -> None:
+    add_element(parent, "accelerationFactor", kspace_encoding_step_1="1", kspace_encoding_step_2="1")
+    entry = add_element(parent, "multiband")
+    spacing = add_element(entry, "spacing")
+    for value_mm in multiband.spacing_mm:
+        add_element(spacing, "dZ").text = str(value_mm)
+    texts = {"deltaKz": 0, "multiband_factor": multiband.factor, "calibration": "other", "calibration_encoding": 0}
+    for name, text in texts.items():
+        add_element(entry, name).text = str(text)
 
 
 def _trigger(encoding: Sorted, sequence: Sequence) -> dict[str, float]:

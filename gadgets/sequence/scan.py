@@ -5,8 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gadgets.mrd.header import Encoding
+from gadgets.mrd.header import Encoding, Multiband, named_band_factor
 from gadgets.mrd.messages import Flag
+from gadgets.sequence.bands import measured_bands
 from gadgets.sequence.events import Adc, Sequence
 from gadgets.sequence.sorting import (
     SERIES_LABELS,
@@ -26,10 +27,14 @@ from nfsense_core.errors import InputError
 
 _FITS = (0.8, 1.15)  # the matrix that the trajectory reaches, over the header's
 _ENCODED_CELLS = 0.9  # k must span this much along an axis that is encoded
+_BLIP_CYCLES = 3.0  # between bands; kz that makes more encodes the partitions of slabs
 _SHOTS_PER_COUNTER = 2**16
 
 
-def sort_scan(sequence: Sequence, adcs: list[Adc], navigators: list[Adc], stated: Encoding) -> Sorted:
+def sort_scan(
+    sequence: Sequence, adcs: list[Adc], navigators: list[Adc], stated: Encoding, factor: int | None
+) -> Sorted:
+    """`factor` is the multiband factor, where a setting gives it."""
     fov = fov_m(sequence, stated)
     readouts, contrasts = _readouts(adcs, fov)
     firsts, zeros = [readout[0] for readout in readouts], np.zeros(len(readouts), int)
@@ -45,14 +50,16 @@ def sort_scan(sequence: Sequence, adcs: list[Adc], navigators: list[Adc], stated
     images = list(zip(*counters.values(), strict=True))
     shots = occurrences((*image, average) for image, average in zip(images, averages, strict=True))
 
-    axes, matrix = _axes_and_matrix(sequence, adcs, fov, stated)
+    multiband = _multiband(sequence, list(itertools.compress(firsts, ~is_reference)), stated, factor)
+    axes, matrix = _axes_and_matrix(sequence, adcs, fov, stated, multiband)
     fov = fov[axes]
     if matrix[2] == 1:
-        fov[2] = thickness_m(sequence, fov[2], counters["slice"].max() + 1)
+        fov[2] = thickness_m(sequence, fov[2], (counters["slice"].max() + 1) * (multiband.factor or 1))
     echo_times_s = [
         _echo_time_s(itertools.compress(readouts, contrasts == echo)) for echo in range(contrasts.max() + 1)
     ]
     result = Sorted("other", space(matrix, fov), space(matrix, fov), spanning(counters), axes, echo_times_s)
+    result.multiband = multiband
     lasts = {
         image: readout[-1] for image, readout, aside in zip(images, readouts, is_reference, strict=True) if not aside
     }
@@ -68,6 +75,24 @@ def sort_scan(sequence: Sequence, adcs: list[Adc], navigators: list[Adc], stated
         if adc.shot in by_shot:
             result.places[adc] = Place(by_shot[adc.shot], Flag.PHASE_CORRECTION)
     return result
+
+
+def _multiband(sequence: Sequence, firsts: list[Adc], stated: Encoding, factor: int | None) -> Multiband:
+    """By its pulses; or else by the header, or by a definition."""
+    if factor == 1:
+        return Multiband()
+    kinds = list({adc.bands_m for adc in firsts})
+    if len({len(kind) for kind in kinds}) > 1 or (kinds and kinds[0] and np.ptp(kinds, axis=0).max() > 1e-4):
+        raise InputError(
+            f"The pulses of {sequence.path} differ in the bands that they excite. Label its single-band shots REF, or "
+            "acquire them as a scan of their own."
+        )
+    if kinds and kinds[0]:
+        axis = np.ptp(kinds[0], axis=0).argmax()
+        return measured_bands(1e3 * np.array(kinds[0])[:, axis], 1e3 * np.array([adc.slice_m[axis] for adc in firsts]))
+    if stated.multiband.factor != 1:
+        return Multiband(factor or stated.multiband.factor, stated.multiband.spacing_mm)
+    return Multiband(factor or named_band_factor((name, str(value)) for name, value in sequence.definitions.items()))
 
 
 def _readouts(adcs: list[Adc], fov: np.ndarray) -> tuple[list[list[Adc]], np.ndarray]:
@@ -103,11 +128,17 @@ def _outline(readout: list[Adc]) -> np.ndarray:
 
 
 def _axes_and_matrix(
-    sequence: Sequence, adcs: list[Adc], fov: np.ndarray, stated: Encoding
+    sequence: Sequence, adcs: list[Adc], fov: np.ndarray, stated: Encoding, multiband: Multiband
 ) -> tuple[list[int], np.ndarray]:
     extremes = {sampling: _extremes(adc) for sampling, adc in {adc.sampling: adc for adc in adcs}.items()}
     cells = np.concatenate([adc.k_start + extremes[adc.sampling] for adc in adcs]) * fov
     is_encoded = np.ptp(cells, axis=0) >= _ENCODED_CELLS
+    if multiband.factor != 1:
+        spans = np.ptp(cells, axis=0) / fov  # 1/m
+        distance_m = (
+            np.diff(np.unique([0.0, *multiband.spacing_mm][-(multiband.factor or 2) :])).min(initial=np.inf) * 1e-3
+        )
+        is_encoded[spans.argmin()] &= bool(multiband.spacing_mm) and spans.min() > _BLIP_CYCLES / distance_m
     if is_encoded.sum() < 2:
         raise InputError(
             f"{sequence.path} encodes fewer than two axes, so it makes no image. Give the scan's .seq file."

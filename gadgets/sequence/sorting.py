@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from gadgets.mrd.header import Encoding, Limit, Space
+from gadgets.mrd.header import Encoding, Limit, Multiband, Space
 from gadgets.mrd.messages import Flag
 from gadgets.sequence.events import Adc, Sequence
 
@@ -37,6 +37,7 @@ class Sorted:
     axes: list[int]  # the sequence's axis that becomes read, phase and slice
     echo_times_s: list[float]
     places: dict[Adc, Place] = field(default_factory=dict)
+    multiband: Multiband = field(default_factory=Multiband)
 
 
 def fov_m(sequence: Sequence, stated: Encoding) -> np.ndarray:

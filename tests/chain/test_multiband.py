@@ -293,3 +293,9 @@ def test_inspect_and_the_server_take_bands(nfsense, tmp_path):
             == 0
         )
     assert_right(exam, read_images(tmp_path / "sent.h5"))
+
+
+def test_check_finds_the_blips(nfsense, tmp_path):
+    exam = exam_of(**LINES | {"matrix": 12, "readout_ms": 3.0, "caipi_shift": -3})
+    scan, maps = without_kz(exam.scan()).write(tmp_path / "scan.h5"), exam.write_maps(tmp_path / "maps.npz")
+    assert nfsense("check", scan, "--maps", maps).out.splitlines()[-1] == "Add: --set caipi_shift=-3"

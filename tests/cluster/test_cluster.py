@@ -71,8 +71,9 @@ def test_recon_writes_the_local_images(cluster, series, files, nfsense, tmp_path
     assert executed(cluster).total() == before + 12
 
 
-def test_a_volume_equals_the_local_one(cluster):
-    exam = exam_of(trajectory="stack", matrix=16, slices=4, coils=4, readout_ms=4.0)
+@pytest.mark.parametrize("kind", [{"trajectory": "stack"}, {"multiband": 2, "slice_step_mm": 20.0}], ids=str)
+def test_a_volume_and_bands_equal_the_local_ones(cluster, kind):
+    exam = exam_of(matrix=16, slices=4, coils=4, readout_ms=4.0, **kind)
     volume = SimpleNamespace(scan=exam.scan(), maps=calibration_of(exam))
     assert difference(list(results_on(cluster.address, volume)), images_of(exam, volume.scan)) < SAME
 

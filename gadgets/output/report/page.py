@@ -57,7 +57,8 @@ def _sections(record: Record) -> Iterator[Element | None]:
 
 
 def _verdict(record: Record) -> Element:
-    failed, warnings = len(record.failures), record.messages.warnings.total() + record.messages.left_out
+    failed = sum(failure.index.factor for failure in record.failures)
+    warnings = record.messages.warnings.total() + record.messages.left_out
     return tag(
         "div.verdict",
         tag("span.bad", f"{failed:,} of {failed + len(record.iterations):,} images failed") if failed else None,
@@ -70,6 +71,8 @@ def _summary(record: Record) -> dict[str, str]:
     if record.iterations:
         repetitions = f" in {len(record.courses):,} repetitions" if len(record.courses) > 1 else ""
         summary["Images"] = f"{len(record.iterations):,}{repetitions}"
+    if record.multiband_factor > 1:
+        summary["Multiband"] = f"{record.multiband_factor} slices at once, which share one residual"
     if grid := record.grid:
         if record.iterations:
             summary["Matrix"] = " × ".join(str(size) for size in grid.shape[::-1] if size > 1)

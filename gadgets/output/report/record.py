@@ -69,6 +69,7 @@ class Record(Observer):
         self.failures: Sequence[Failure] = ()
         self.grid: Grid | None = None  # of the first image, else of the calibration
         self.views = Sample[View](_MOST_VIEWS)
+        self.multiband_factor = 1
         self.coils: Coils | None = None
         self.encoding: EncodingView | None = None
         self.curves = Sample[Curve](_MOST_CURVES)
@@ -99,6 +100,7 @@ class Record(Observer):
         self._progress.solved(solved)
         if not self.iterations:
             self.grid, self.views = solved.task.encoded.grid, Sample(_MOST_VIEWS)  # the maps as the solver had them
+        self.multiband_factor = max(self.multiband_factor, solved.index.one_of)
         result, key = solved.reconstruction, solved.index.series_key
         signal = float(np.abs(result.image).mean(dtype=float))
         if key not in self._first_signals:
