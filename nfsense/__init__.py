@@ -107,7 +107,7 @@ class ImageArrays:
     head: ismrmrd.AcquisitionHeader
 
     def keys(self) -> tuple[str, ...]:
-        return "data", "times", "terms", "maps"
+        return "data", "times", "terms", "maps", "noise_variance"
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -136,7 +136,7 @@ def read(
         The others are those of `recon`. Give the solver's own options, such as iterations, to `reconstruct`.
 
     Returns:
-        One object for each image. `reconstruct(**arrays)` takes its first four attributes:
+        One object for each image. `reconstruct(**arrays)` takes its first five attributes:
 
         data: (shots, samples, coils), whitened, for a signal that goes with exp(+i·phase).
         times: (shots, samples), s.

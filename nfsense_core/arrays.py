@@ -4,7 +4,7 @@ from __future__ import annotations  # or help() spells out ArrayLike
 
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,9 @@ from nfsense_core.encoding import DEFAULT_TOLERANCE
 from nfsense_core.errors import InputError, checked_array
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
-from nfsense_core.sense import Callback, Reconstruction, solve
+from nfsense_core.sense import Callback, Iterate, Reconstruction, solve
 from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import MOST_TIKHONOV, SolverOptions
+from nfsense_core.solve.options import MOST_TIKHONOV, REGULARIZER_WEIGHTS, Regularizer, SolverOptions
 from nfsense_core.solve.stopping import Criterion
 from nfsense_core.units import warn_of_units
 
@@ -35,6 +35,10 @@ def reconstruct(
     threads: int | None = None,
     memory_gb: float | None = None,
     callback: Callback | None = None,
+    regularizer: Regularizer = "none",
+    regularizer_weight: float | Literal["auto"] = "auto",
+    output_noise: bool = False,
+    noise_variance: float | None = None,
 ) -> Reconstruction:
     """Solve for one slice or volume, under the signal model of `encoding_operator`.
 
@@ -48,10 +52,15 @@ def reconstruct(
         tikhonov: a weight on the image's energy. A fully sampled image shrinks by 1 / (1 + tikhonov).
         kspace_filter: removes what lies outside the convex hull of the trajectory.
         engine, tolerance, threads, memory_gb: as for `encoding_operator`.
-        callback: gets the `iteration`, `residual` and `image()` of each step. A text that it returns stops CG.
+        callback: gets the `iteration`, `residual` and `image()` of each step. A text that it returns ends the solve.
+        regularizer: "wavelet" adds a penalty on the image's fine detail, with a weight that follows from the noise.
+        regularizer_weight: a factor on that weight, from 0.01 to 100. "auto" is 1.
+        output_noise: also make the maps `noise` and `gfactor`, by solving up to 32 times more. It needs noise_variance.
+        noise_variance: the mean of |noise|² in one sample of `data`. The wavelet's weight can do without it.
 
     Returns:
         An object with `image` (slice, phase, read), `iterations`, `stop_reason`, `residual`, `residuals` and `engine`.
+        With output_noise, `noise` is the standard deviation of each voxel's magnitude, and `gfactor` the g-factor.
 
     Raises:
         InputError: for a wrong shape, a value that is not finite, or an empty mask.
@@ -66,10 +75,41 @@ def reconstruct(
     )
     count = _checked_iterations(iterations)
     reference = _checked_reference(ssim_reference, count, maps)
-    options = SolverOptions(count, engine, tolerance, kspace_filter, float(tikhonov), reference)
+    options = SolverOptions(
+        *(count, engine, tolerance, kspace_filter, float(tikhonov), reference),
+        regularizer=regularizer,
+        regularizer_weight=_checked_weight(regularizer, regularizer_weight),
+        noise_variance=_checked_variance(noise_variance, output_noise),
+        noise_maps=bool(output_noise),
+    )
     maps = _checked_maps(maps)
     warn_of_units(shots.times, shots.terms, maps.grid.positions_m(maps.mask), maps.b0_hz[maps.mask], for_image=True)
-    return solve(shots, maps, options, Resources.of(threads, memory_gb), callback)
+
+    def shown(step: Iterate) -> str | None:
+        return callback(step) if callback and not step.replica else None
+
+    return solve(shots, maps, options, Resources.of(threads, memory_gb), shown)
+
+
+def _checked_weight(regularizer: Regularizer, weight: float | Literal["auto"]) -> float | None:
+    if not (isinstance(regularizer, str) and regularizer in get_args(Regularizer)):
+        raise InputError(f'regularizer is {regularizer!r}; give "none" or "wavelet".')
+    if isinstance(weight, str) and weight == "auto":
+        return None
+    low, high = REGULARIZER_WEIGHTS
+    if not (isinstance(weight, Real) and low <= float(weight) <= high):
+        raise InputError(f'regularizer_weight is {weight!r}; give "auto" or a number from {low:g} to {high:g}.')
+    if regularizer == "none":
+        raise InputError('regularizer_weight has nothing to weigh; give regularizer="wavelet" with it.')
+    return float(weight)
+
+
+def _checked_variance(variance: float | None, is_needed: bool) -> float | None:
+    if variance is None and is_needed:
+        raise InputError("output_noise needs noise_variance; give the mean of |noise|² in a whitened noise scan.")
+    if variance is not None and not (isinstance(variance, Real) and 0 < float(variance) < np.inf):
+        raise InputError(f"noise_variance is {variance!r}; give a number above 0.")
+    return variance and float(variance)
 
 
 def _checked_iterations(iterations: int | Criterion) -> int | Criterion:

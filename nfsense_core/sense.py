@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from nfsense_core.encoding.cuda import DeviceError
 from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.errors import InputError, checked_array
-from nfsense_core.grid import Bands
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.solve.density import density_weights
@@ -19,8 +19,10 @@ from nfsense_core.solve.kspace_filter import hull_filter
 from nfsense_core.solve.least_squares import least_squares
 from nfsense_core.solve.memory import left_for_tables, working_bytes
 from nfsense_core.solve.model import Model, Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.options import Penalty, SolverOptions
+from nfsense_core.solve.replicas import noise_maps
 from nfsense_core.solve.series import planned_once
+from nfsense_core.solve.wavelet import wavelet_regularized
 
 log = logging.getLogger(__name__)
 
@@ -34,10 +36,23 @@ class Reconstruction:
     stop_reason: str
     residuals: tuple[float, ...]  # ‖data − E·x‖ / ‖data‖ after 0, 1, ... iterations, also those past the image's
     engine: str
+    noise: np.ndarray | None = None  # (slice, phase, read), float32: the standard deviation of the magnitude
+    gfactor: np.ndarray | None = None  # likewise
+    penalty: Penalty | None = None
 
     @property
     def residual(self) -> float:
         return self.residuals[self.iterations]
+
+    @property
+    def cg_residuals(self) -> tuple[float, ...]:
+        """These show how well the model fits. A penalty leaves signal unfitted on purpose."""
+        return self.residuals[: self.penalty.cg_iterations + 1] if self.penalty else self.residuals
+
+    def part(self, index: tuple[Any, ...]) -> "Reconstruction":
+        """With that part of the image and of its noise maps."""
+        noise, gfactor = (None if values is None else values[index] for values in (self.noise, self.gfactor))
+        return replace(self, image=self.image[index], noise=noise, gfactor=gfactor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +62,10 @@ class Iterate:
     iteration: int
     residual: float  # ‖data − E·x‖ / ‖data‖
     image: Callable[[], np.ndarray]  # the image so far, computed only on request
+    replica: int = 0  # from 1 while the noise maps are made
 
 
-Callback = Callable[[Iterate], str | None]  # a text stops CG, and becomes the stop reason
+Callback = Callable[[Iterate], str | None]  # a text ends the solve, and becomes the stop reason
 
 
 def plan_model(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources, on_cpu: bool = False) -> Model:
@@ -63,22 +79,32 @@ def plan_model(shots: Shots, maps: Maps, options: SolverOptions, resources: Reso
         E = plan(problem, options.engine, options.tolerance, resources)  # E·x = P·(S·x), with P = exp(i·K·R)
     f = hull_filter(problem.terms, maps.grid) if options.kspace_filter else None
     weights = density_weights(problem.terms, maps.grid)[..., None] if options.is_weighted else None
-    return Model(E, mask, j, f, weights, has_bands=isinstance(maps.grid, Bands))
+    return Model(E, mask, j, f, weights, maps.grid)
 
 
 def solve_model(model: Model, sigma: np.ndarray, options: SolverOptions, callback: Callback | None) -> Reconstruction:
     """The steps that take the samples `sigma` (shots, samples, coils)."""
-    scale = _peak(sigma)  # stored numbers may be of any size, and their squares must stay within float32
+    scale = float(_peak(sigma))  # stored numbers may be of any size, and their squares must stay within float32
+    sigma, options = sigma / scale, options.scaled(1 / scale)
+    solver = wavelet_regularized if options.regularizer == "wavelet" else least_squares  # EᴴE·x = Eᴴσ, by CG
 
     def image(x: DeviceArray) -> np.ndarray:
         return scale * model.image(x)  # j·x on the grid, through the k-space filter f
 
-    def watch(iteration: int, residual: float, x: DeviceArray) -> str | None:
-        return callback(Iterate(iteration, residual, lambda: image(x))) if callback else None
+    def watch(iteration: int, residual: float, x: DeviceArray, replica: int = 0) -> str | None:
+        return callback(Iterate(iteration, residual, lambda: image(x), replica)) if callback else None
 
     with model.operator.session():
-        x, iterations, reason, residuals = least_squares(model, sigma / scale, options, watch)  # EᴴE·x = Eᴴσ, by CG
-        return Reconstruction(image(x), iterations, reason, residuals, model.operator.engine)
+        found = solver(model, sigma, options, watch)
+        result = Reconstruction(
+            *(image(found.x), found.iterations, found.stop_reason, found.residuals, model.operator.engine),
+            penalty=found.penalty and found.penalty.scaled(scale),
+        )
+        if options.noise_maps and (maps := noise_maps(solver, model, sigma, options, found, watch)):
+            return replace(
+                result, noise=(scale * maps.noise).astype(np.float32), gfactor=maps.gfactor.astype(np.float32)
+            )
+        return result
 
 
 def solve(

@@ -11,6 +11,11 @@ class OutputSettings:
     output: Literal["magnitude", "complex"] = setting("magnitude", "What the main series holds.")
     output_phase: bool = setting(False, "Add a series of phase images, in rad.")
     output_maps: bool = setting(False, "Add series with the B0 map in Hz, the mask and the sensitivities.")
+    output_noise: bool = setting(
+        False,
+        "Add series with each voxel's noise and g-factor. It needs noise scans, and solves the first image of each "
+        "time series up to 32 times more.",
+    )
     output_type: Literal["float32", "uint16", "int16"] = setting(
         "float32", "The type of real images. The integer types hold 12 bits, for a scanner."
     )

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from gadgets.settings.declaration import setting
 from nfsense_core.encoding import DEFAULT_TOLERANCE, ENGINES, LEAST_TOLERANCE
-from nfsense_core.solve.options import MOST_TIKHONOV, SolverOptions
+from nfsense_core.solve.options import MOST_TIKHONOV, REGULARIZER_WEIGHTS, Regularizer, SolverOptions
 from nfsense_core.solve.stopping import Criterion
 
 
@@ -28,6 +28,17 @@ class SolverSettings:
         within=(0, MOST_TIKHONOV),
         off="0",
     )
+    regularizer: Regularizer = setting(  # noqa: RUF009
+        "none",
+        "`wavelet` lowers noise and aliasing by a penalty on fine detail. It takes three times the iterations, and the "
+        "image is no longer linear in the data.",
+        off="none",
+    )
+    regularizer_weight: float | None = setting(
+        None,
+        "A factor on the wavelet's weight, which follows from the noise. `auto` is 1, and more is smoother.",
+        within=REGULARIZER_WEIGHTS,
+    )
     engine: str = setting("auto", "What computes the encoding sums.", choices=ENGINES)
     tolerance: float = setting(
         DEFAULT_TOLERANCE, "The relative error that an approximating engine may make.", within=(LEAST_TOLERANCE, 0.1)
@@ -45,4 +56,8 @@ class SolverSettings:
 
     @property
     def solver_options(self) -> SolverOptions:
-        return SolverOptions(self.iterations, self.engine, self.tolerance, self.kspace_filter, self.tikhonov)
+        return SolverOptions(
+            *(self.iterations, self.engine, self.tolerance, self.kspace_filter, self.tikhonov),
+            regularizer=self.regularizer,
+            regularizer_weight=self.regularizer_weight,
+        )

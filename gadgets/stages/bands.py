@@ -1,7 +1,7 @@
 """Simultaneous multi-slice: bands that were solved together travel on as single slices."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,7 +11,6 @@ from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Solved
 from nfsense_core.grid import Bands
 from nfsense_core.maps import Maps
-from nfsense_core.sense import Reconstruction
 
 
 def split_bands(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:
@@ -26,7 +25,7 @@ def split_bands(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failur
             known[task.maps] = list(_single_maps(task.maps))
         for band, (index, grid, maps) in enumerate(zip(result.index.bands(), grids, known[task.maps], strict=True)):
             own = replace(task, encoded=replace(task.encoded, index=index, grid=grid), maps=maps)
-            reconstruction = _single_reconstruction(result.reconstruction, band)
+            reconstruction = result.reconstruction.part(np.s_[band, None])
             yield replace(result, task=own, reconstruction=reconstruction, seconds=result.seconds / len(grids))
 
 
@@ -35,11 +34,3 @@ def _single_maps(maps: Maps) -> Iterator[Maps]:
     for band, grid in enumerate(maps.grid.slices):
         own: dict[str, Any] = {name: values[..., band, None, :, :] for name, values in maps.named().items()}
         yield replace(maps, grid=grid, **own)
-
-
-def _single_reconstruction(result: Reconstruction, band: int) -> Reconstruction:
-    values = {field.name: getattr(result, field.name) for field in fields(result)}
-    own: dict[str, Any] = {
-        name: each[band, None] for name, each in values.items() if np.shape(each) == result.image.shape
-    }
-    return replace(result, **own)

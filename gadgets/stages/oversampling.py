@@ -94,8 +94,7 @@ class _Cropper:
             self._maps[wide] = wide.moved(_resized(wide.grid, shape), lambda values: values[box])
         encoded = replace(task.encoded, grid=_resized(task.encoded.grid, shape))
         task = replace(task, maps=self._maps[wide], encoded=encoded)
-        reconstruction = replace(solved.reconstruction, image=solved.reconstruction.image[box])
-        return replace(solved, task=task, reconstruction=reconstruction)
+        return replace(solved, task=task, reconstruction=solved.reconstruction.part(box))
 
 
 def _resized(grid: Grid, shape: Shape) -> Grid:

@@ -1,9 +1,10 @@
 """Conjugate gradients, on whatever arrays the operator computes with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
 from nfsense_core.encoding.operator import DeviceArray
 
@@ -20,6 +21,7 @@ class Step:
     inverse_damping: float  # that polynomial at 0: eigenvalues above its inverse are inverted, those below damped
     update_rate: float  # ‖dx / d ln inverse_damping‖: how fast the solution still changes
     alpha: float = 0.0  # the last step, in units of the vector that `normal` was last given
+    beta: float = 0.0  # how much of that vector the next one keeps
 
 
 def inner(a: DeviceArray, b: DeviceArray) -> float:
@@ -57,7 +59,16 @@ def conjugate_gradient(
         p, p_at_zero, rr = r + beta * p, 1 + beta * p_at_zero, next_rr
         # The residuals are orthogonal, so ‖p‖² = rr · p_at_zero.
         update_rate = inverse_damping * (rr / p_at_zero) ** 0.5
-        step = Step(step.iteration + 1, x, explained, inverse_damping, update_rate, alpha)
+        step = Step(step.iteration + 1, x, explained, inverse_damping, update_rate, alpha, beta)
         if callback and (reason := callback(step)):
             return step, reason
     return step, "iterations"
+
+
+def largest_eigenvalue(coefficients: Sequence[tuple[float, float]]) -> float:
+    """Of the matrix, as far as steps with these (alpha, beta) have seen it: CG is Lanczos' method in disguise."""
+    if not coefficients:
+        return 0.0
+    alpha, beta = np.transpose(coefficients)
+    diagonal = 1 / alpha + np.append(0, (beta / alpha)[:-1])
+    return float(eigvalsh_tridiagonal(diagonal, (np.sqrt(beta) / alpha)[:-1])[-1])

@@ -3,11 +3,13 @@
 import numpy as np
 
 from nfsense_core.encoding.operator import DeviceArray, EncodingOperator
-from nfsense_core.solve.cg import Step, conjugate_gradient, inner
+from nfsense_core.solve.cg import Step, conjugate_gradient, inner, largest_eigenvalue
 from nfsense_core.solve.model import Model, Solution, Watch
 from nfsense_core.solve.options import SolverOptions
 from nfsense_core.solve.ssim import Similarity
 from nfsense_core.solve.stopping import LCurve, NoiseBalance, PeakSimilarity, Rule
+
+_LANCZOS_STEPS = 50  # the largest eigenvalue is the first to be found
 
 
 def least_squares(model: Model, data: np.ndarray, options: SolverOptions, watch: Watch) -> Solution:
@@ -15,9 +17,10 @@ def least_squares(model: Model, data: np.ndarray, options: SolverOptions, watch:
     if model.weights is None:
         fit = _Fit(model.operator, data, options.tikhonov)
     else:
-        fit = _WeightedFit(model.operator, data, model.weights)
+        fit = WeightedFit(model.operator, data, model.weights)
     rule, residuals = _rule(model, fit.samples, options), [1.0 if fit.energy else 0.0]
     interruption: str | None = None
+    coefficients: list[tuple[float, float]] = []
 
     def shown(step: Step) -> str | None:
         nonlocal interruption
@@ -25,6 +28,7 @@ def least_squares(model: Model, data: np.ndarray, options: SolverOptions, watch:
         return interruption
 
     def judged(step: Step) -> str | None:
+        coefficients.append((step.alpha, step.beta))
         size = inner(step.solution, step.solution)
         plain, minimised = fit.residuals(step, size)
         residuals.append(plain / fit.energy**0.5)
@@ -34,7 +38,8 @@ def least_squares(model: Model, data: np.ndarray, options: SolverOptions, watch:
     chosen, reason = (last, reason) if interruption else rule.choice(last, reason)
     if isinstance(chosen, int):  # all iterates of a volume would take gigabytes, so this one is computed again
         chosen, _ = conjugate_gradient(fit.normal, fit.rhs, chosen, shown)
-    return Solution(chosen.solution, chosen.iteration, interruption or reason, tuple(residuals))
+    largest = largest_eigenvalue(coefficients[:_LANCZOS_STEPS])
+    return Solution(chosen.solution, chosen.iteration, interruption or reason, tuple(residuals), largest)
 
 
 class _Fit:
@@ -57,7 +62,7 @@ class _Fit:
         return residual, residual
 
 
-class _WeightedFit(_Fit):
+class WeightedFit(_Fit):
     """With less weight on crowded samples. The plain residual then has to be followed among the samples."""
 
     def __init__(self, operator: EncodingOperator, data: np.ndarray, weights: np.ndarray) -> None:
@@ -74,6 +79,11 @@ class _WeightedFit(_Fit):
     def normal(self, x: DeviceArray) -> DeviceArray:
         product, self._signal = self._operator.apply_weighted(x, self._weights)
         return product
+
+    def misfit(self) -> float:
+        """‖data − E·x‖² for the x that `normal` was last given. It is for solvers that do not call `residuals`."""
+        self._signal -= self._residual
+        return max(0.0, self._unexplainable + inner(self._signal, self._signal))
 
     def residuals(self, step: Step, size: float) -> tuple[float, float]:
         self._signal *= -step.alpha

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nfsense_core.encoding.operator import DeviceArray, EncodingOperator
+from nfsense_core.grid import Grid
 from nfsense_core.solve.kspace_filter import apply_filter, removed_fraction
+from nfsense_core.solve.options import Penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +30,12 @@ class Model:
     correction: np.ndarray  # j (voxels,)
     passed: np.ndarray | None  # the k-space filter f (slice, phase, read), bool
     weights: np.ndarray | None  # (shots, samples, 1): less on crowded samples
-    has_bands: bool = False  # the slice axis holds slices that were excited together, and are no neighbours
+    grid: Grid
 
     def image(self, x: DeviceArray) -> np.ndarray:
         """The image (slice, phase, read) that a solution (voxels,) stands for."""
         image = self.on_grid(self.operator.download(x) * self.correction)
-        return image if self.passed is None else apply_filter(image, self.passed, (1, 2) if self.has_bands else None)
+        return image if self.passed is None else apply_filter(image, self.passed, self.grid.encoded_axes)
 
     def removed_fraction(self, x: DeviceArray) -> float:
         """The fraction of the energy of `x` (voxels,) that the k-space filter removes."""
@@ -52,6 +54,8 @@ class Solution(NamedTuple):
     iterations: int
     stop_reason: str
     residuals: tuple[float, ...]  # ‖data − E·x‖ / ‖data‖ after 0, 1, ... iterations, also those past x
+    largest_eigenvalue: float = 0.0  # of the normal matrix, as far as CG has seen it
+    penalty: Penalty | None = None
 
 
 Watch = Callable[[int, float, DeviceArray], str | None]  # takes iteration, residual and x; a text ends the solve

@@ -44,6 +44,7 @@ def _pairs(name: str) -> dict[str, str]:
 def expected_suffixes(settings: Settings | None) -> list[str]:
     """Those that a plain scan has besides the empty one."""
     maps = ["_map-b0", "_map-mask", "_map-sensitivities"] if settings and settings.output_maps else []
+    maps += ["_map-noise", "_map-gfactor"] if settings and settings.output_noise else []
     return ["_part-phase", *maps] if settings and settings.output_phase else maps
 
 
@@ -66,7 +67,7 @@ def suffixes(stacks: Sequence[Stack], failed: Sequence[ImageIndex]) -> list[str]
 def _labels(stack: Stack, varying: list[str], with_series: bool) -> str:
     kind = stack.kind
     labels = [f"_series-{kind.series}"] if with_series else []
-    labels += [f"_{name}-{getattr(kind.counters, name)}" for name in varying if not kind.is_map]
+    labels += [f"_{name}-{getattr(kind.counters, name)}" for name in varying if kind.has_counters]
     labels += [f"_repetition-{stack.repetitions[0]:05}"] if stack.moved else []
     return "".join(labels)
 

@@ -104,11 +104,11 @@ def _own(stack: Stack, timing: Timing, settings: Mapping[str, str] | None) -> di
     return {
         "Content": kind.content,
         "Series": kind.series,
-        "Counters": None if kind.is_map else kind.counters._asdict(),
+        "Counters": kind.counters._asdict() if kind.has_counters else None,
         "Repetitions": None if kind.is_map else _repetitions(stack),
         "RepetitionTimeSource": timing.source,
         "MissingImages": [{"Slice": place, "Volume": time} for time, place in stack.missing],
-        **({} if kind.is_map else _solver(stack)),
+        **(_solver(stack) if kind.has_counters else {}),
         "Warnings": _warnings(stack),
         "Settings": settings,
     }

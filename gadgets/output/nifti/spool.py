@@ -14,7 +14,8 @@ from nfsense_core.grid import Grid
 
 SOLVER_FACTS = ("engine", "iterations", "stop_reason", "delay_us", "scale")  # meta attributes, after "nfsense_"
 _MAPS = ("b0", "mask", "sensitivities")
-_CONTENTS = ("main", "phase", *_MAPS)
+_NOISE_MAPS = ("noise", "gfactor")  # one for each time series, so a slice may have several
+_CONTENTS = ("main", "phase", *_MAPS, *_NOISE_MAPS)
 
 
 class Counters(NamedTuple):
@@ -36,7 +37,11 @@ class Kind:
 
     @property
     def is_map(self) -> bool:
-        return self.content in _MAPS
+        return self.content in _MAPS + _NOISE_MAPS
+
+    @property
+    def has_counters(self) -> bool:
+        return self.content not in _MAPS
 
 
 @dataclass(frozen=True, slots=True)

@@ -68,7 +68,7 @@ def _stand_ins(made: list[Entry], failed: Sequence[ImageIndex]) -> Iterator[Entr
     for index in failed:
         head, idx = index.head, index.head.idx
         key = (idx.slice, 0 if kind.is_map else idx.repetition)
-        counters_fit = kind.is_map or kind.counters == Counters(idx.contrast, idx.phase, idx.set)
+        counters_fit = not kind.has_counters or kind.counters == Counters(idx.contrast, idx.phase, idx.set)
         if key in taken or not counters_fit or index.encoding.recon.matrix[::-1] != model.shape:
             continue
         axes = (as_vector(head.slice_dir), as_vector(head.phase_dir), as_vector(head.read_dir))

@@ -34,6 +34,8 @@ class Series(IntEnum):
     B0 = 3
     MASK = 4
     SENSITIVITIES = 5
+    NOISE = 6
+    GFACTOR = 7
 
 
 def make_images(
@@ -44,6 +46,7 @@ def make_images(
     counts: Counter[int] = Counter()
     spaces: dict[int, int] = {}
     mapped: set[tuple[int, int]] = set()
+    with_noise: set[tuple[int, ...]] = set()  # each repetition of an empty slice brings noise maps
     for solved, scale in with_scale(results, settings):
         if isinstance(solved, Failure):
             yield solved
@@ -53,7 +56,12 @@ def make_images(
         space, index = solved.index.head.encoding_space_ref, solved.index.head.idx.slice
         with_maps = settings.output_maps and (space, index) not in mapped
         mapped.add((space, index))
-        for series, voxels in _contents(solved, phase_sign, settings, with_maps):
+        contents = list(_contents(solved, phase_sign, settings, with_maps))
+        result, key = solved.reconstruction, solved.index.series_key
+        if result.noise is not None and result.gfactor is not None and key not in with_noise:
+            with_noise.add(key)
+            contents += [(Series.NOISE, result.noise), (Series.GFACTOR, result.gfactor)]
+        for series, voxels in contents:
             number = series + SERIES_PER_ENCODING * spaces.setdefault(space, len(spaces))
             with hearing() as heard:
                 data, scaling = _stored(solved, series, voxels, scale, settings.output_type)
@@ -75,6 +83,8 @@ def _log(solved: Solved, is_first: bool) -> None:
         "%s: %d iterations (stop: %s), residual %.3f, %.2f s.",
         *(solved.index, result.iterations, result.stop_reason, result.residual, solved.seconds),
     )
+    if result.penalty:
+        log.debug("%s: the wavelet's weight is for a noise of %.4g a sample.", solved.index, result.penalty.noise)
 
 
 def _contents(
@@ -98,6 +108,7 @@ def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, ki
     if np.iscomplexobj(voxels) or kind == "float32":
         return voxels.astype(np.complex64 if np.iscomplexobj(voxels) else np.float32), {}
     fixed = {Series.PHASE: (MIDDLE / np.pi, MIDDLE), Series.B0: (1.0, MIDDLE), Series.MASK: (1.0, 0)}
+    fixed[Series.GFACTOR] = (100.0, 0)
     if series == Series.SENSITIVITIES:  # maps made elsewhere have a scale of their own
         scale = MIDDLE / (peak if (peak := float(voxels.max())) > 1.001 else 1.0)
     scale, zero = fixed.get(series, (scale, 0))
@@ -106,12 +117,16 @@ def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, ki
         remedy = " Set a lower output_scale." if series == Series.MAIN else ""
         log.warning("%s: %.2g %% of the voxels do not fit 12 bits.%s", solved.index, 100 * clipped, remedy)
     # One window for a whole series, or an empty slice would show as bright noise.
-    width = {Series.PHASE: 7, Series.B0: 400, Series.MASK: 2}.get(series, MIDDLE)  # in whole rescaled units
+    widths = {Series.PHASE: 7, Series.B0: 400, Series.MASK: 2, Series.NOISE: MIDDLE // 16, Series.GFACTOR: 4}
+    width, is_rescaled = widths.get(series, MIDDLE), zero or series == Series.GFACTOR  # in whole rescaled units
     window = {"WindowCenter": str(0 if zero else width // 2), "WindowWidth": str(width)}
-    rescale = {"RescaleIntercept": f"{-zero / scale:.9g}", "RescaleSlope": f"{1 / scale:.9g}"} if zero else {}
+    rescale = {"RescaleIntercept": f"{-zero / scale:.9g}", "RescaleSlope": f"{1 / scale:.9g}"} if is_rescaled else {}
     # Gadgetron writes no rescaling into its DICOM files, so its window is in stored units.
-    stored_width = min(round(width * scale), 2 * MIDDLE) if zero else width
-    for_gadgetron = {"GADGETRON_WindowCenter": str(zero or width // 2), "GADGETRON_WindowWidth": str(stored_width)}
+    stored_width = min(round(width * scale), 2 * MIDDLE) if is_rescaled else width
+    for_gadgetron = {
+        "GADGETRON_WindowCenter": str(zero or stored_width // 2),
+        "GADGETRON_WindowWidth": str(stored_width),
+    }
     return data, {**window, **rescale, **for_gadgetron, "nfsense_scale": f"{scale:.6g}"}
 
 

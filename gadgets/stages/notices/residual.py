@@ -66,7 +66,7 @@ class ResidualCheck:
                 yield result
 
     def _judged(self, solved: Solved, image: TrialImage | None) -> Iterator[Solved | Failure]:
-        task, residuals, noise = solved.task, solved.reconstruction.residuals, solved.task.noise_fraction()
+        task, residuals, noise = solved.task, solved.reconstruction.cg_residuals, solved.task.noise_fraction()
         damped = self._settings.tikhonov / 4  # the most of the energy that the weight itself leaves unfitted
         beyond = unexplained(residuals, noise + damped)
         if image:

@@ -58,6 +58,7 @@ def _for_maps(maps: ScanMaps, context: Context) -> Reasons:
 def _for_scan(task: Task, settings: Settings) -> Reasons:
     conditions = {
         "iterations is not ssim": (settings.iterations != "ssim", ["ssim_reference"]),
+        "there is no regularizer": (settings.regularizer == "none", ["regularizer_weight"]),
         "the images are not integers": (settings.output_type == "float32", ["output_scale"]),
         "the engine does not approximate": (settings.engine in ("reference", "exact"), ["tolerance"]),
         "there is no mask": (settings.mask is False, ["mask_grow_mm"]),

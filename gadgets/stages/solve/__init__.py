@@ -46,7 +46,7 @@ def solve_images(
             return "abandoned" if abandoned.is_set() else None
 
         if not task.maps.sensitivities.any():
-            return _empty(task)
+            return _empty(task, options)
         with observer.computing(solver.local_threads) if solver.local_threads else nullcontext():
             began = time.perf_counter()
             return Solved(task, solver.solve(task.shots(), task.maps, options, watch), time.perf_counter() - began)
@@ -97,6 +97,8 @@ def _in_order(futures: Iterator[Future[Solved | Failure]], solver: Solver) -> It
         room.release()
 
 
-def _empty(task: Task) -> Solved:
+def _empty(task: Task, options: SolverOptions) -> Solved:
     log.warning("%s: the maps show no object here, so the image is empty.", task.index)
-    return Solved(task, Reconstruction(np.zeros(task.maps.grid.shape, np.complex64), 0, "empty", (1.0,), "none"), 0.0)
+    image = np.zeros(task.maps.grid.shape, np.complex64)
+    noise = image.real if options.noise_maps else None
+    return Solved(task, Reconstruction(image, 0, "empty", (1.0,), "none", noise, noise), 0.0)

@@ -1,39 +1,57 @@
-"""What the images of a time series share: one iteration count, so that its noise stays uniform, and their plan."""
+"""What the images of a time series share: a count and a weight, so that its noise stays uniform; noise maps; a plan."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from gadgets.settings import Settings
 from gadgets.stages.model.index import Failure, ImageError
 from gadgets.stages.model.task import Solved, Task
 from gadgets.stages.solve.reference import ReferenceImage
 from nfsense_core.errors import InputError
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.options import Penalty, SolverOptions
 
 Start = Callable[[Task, SolverOptions], Future[Solved | Failure]]
 
 
+class _Choices(NamedTuple):
+    iterations: int = 0  # 0 where the search gave no image
+    penalty: Penalty | None = None
+
+
 class SeriesCounts:
-    """The first image of a series that succeeds, in the order of the stream, finds the count for the others."""
+    """The first image of a series that succeeds, in the order of the stream, makes the choices for the others."""
 
     def __init__(self, settings: Settings) -> None:
         self._options = replace(settings.solver_options, keep_bytes=settings.resources.memory_bytes // 2)
         self._reference = _reference(settings)
-        self._counts: dict[tuple[int, ...], Future[int]] = {}  # 0 where the search gave no image
+        self._with_noise = settings.output_noise
+        self._choices: dict[tuple[int, ...], Future[_Choices]] = {}
 
     def submit(self, task: Task, start: Start) -> Future[Solved | Failure]:
         """Call `start` with the task's options. Call this in stream order; it waits while the series' search runs."""
         key = task.index.series_key
-        options = replace(self._options, series=key if task.index.is_repeated else None)
-        if isinstance(options.iterations, int):
+        series = key if task.index.is_repeated else None
+        options = replace(self._options, series=series, noise_variance=task.noise_variance)
+        is_fixed = isinstance(options.iterations, int)
+        if is_fixed and options.regularizer == "none" and not self._with_noise:
             return start(task, options)
-        if key in self._counts and (count := self._counts[key].result()):
-            return start(task, replace(options, series_count=count))
-        search = self._search(task, options, start)
-        found = self._counts[key] = Future()
-        search.add_done_callback(lambda done: found.set_result(_count(done)))
+        if key in self._choices and (first := self._choices[key].result()).iterations:
+            return start(
+                task, replace(options, series_count=0 if is_fixed else first.iterations, series_penalty=first.penalty)
+            )
+        if self._with_noise and task.noise_variance is None:
+            raise InputError(
+                "output_noise=true needs the level of the noise, but neither the scan nor its prescan has usable noise "
+                "scans that state their dwell time. Convert the raw data with their noise scans, or set "
+                "output_noise=false.",
+                setting="output_noise",
+            )
+        search = self._search(task, replace(options, noise_maps=self._with_noise), start)
+        found = self._choices[key] = Future()
+        search.add_done_callback(lambda done: found.set_result(_choices_of(done)))
         return search
 
     def _search(self, task: Task, options: SolverOptions, start: Start) -> Future[Solved | Failure]:
@@ -54,8 +72,7 @@ def _reference(settings: Settings) -> ReferenceImage | None:
     return ReferenceImage(Path(settings.ssim_reference).expanduser(), settings.resources.memory_bytes)
 
 
-def _count(search: Future[Solved | Failure]) -> int:
-    if search.cancelled() or search.exception():
-        return 0
-    result = search.result()
-    return result.reconstruction.iterations if isinstance(result, Solved) else 0
+def _choices_of(search: Future[Solved | Failure]) -> _Choices:
+    if search.cancelled() or search.exception() or not isinstance(result := search.result(), Solved):
+        return _Choices()
+    return _Choices(result.reconstruction.iterations, result.reconstruction.penalty)
