@@ -5,6 +5,7 @@ along read, phase and slice in mT/m, and an `Event`.
 """
 
 import bisect
+import math
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
 
@@ -43,15 +44,8 @@ class GradientWriter:
     def waveforms(self, first: Adc, last: Adc, axes: list[int], head: ismrmrd.AcquisitionHeader) -> Iterator[Waveform]:
         """For the readout of these ADCs, which opens with `head`. `axes` are the sequence's read, phase and slice."""
         end_s = last.excited_s + last.since_s + last.sampling.samples * last.sampling.dwell_s + _AFTER_S
-        start, stop = (
-            bisect.bisect(self._blocks, time_s, key=lambda block: block.start_s)
-            for time_s in (first.excited_s - _BEFORE_S, end_s)
-        )
-        blocks = self._blocks[max(start - 1, 0) : stop]
-        # Times count from a block's start, so that float32 holds those on the raster exactly.
-        origin_s = blocks[0].start_s
-        rows = np.concatenate([self._rows(block, origin_s) for block in blocks])[:, [0, *(1 + np.array(axes)), 4]]
-        rows = rows[np.r_[True, np.diff(rows, axis=0).any(axis=1)]]
+        origin_s, rows = self._between(first.excited_s - _BEFORE_S, end_s)
+        rows = rows[:, [0, *(1 + np.array(axes)), 4]]
         pulses = [(first.excited_s, Event.EXCITATION), *((time_s, Event.REFOCUSING) for time_s in first.refocused_s)]
         events = [*pulses, (first.excited_s + first.since_s, Event.FIRST_SAMPLE)]
         marks = [(round((time_s - origin_s) * 1e6, 3), 0, 0, 0, event) for time_s, event in events]
@@ -64,6 +58,18 @@ class GradientWriter:
             own.time_stamp = head.acquisition_time_stamp
             own.channels, own.number_of_samples = part.shape
             yield Waveform(own, part.view(np.uint32))
+
+    def _between(self, start_s: float, end_s: float) -> tuple[float, np.ndarray]:
+        """The time from which the corners (corners, channels) count, and those. A block may wait out a whole TR."""
+        start, stop = (bisect.bisect(self._blocks, s, key=lambda block: block.start_s) for s in (start_s, end_s))
+        blocks = self._blocks[max(start - 1, 0) : stop]
+        # Whole µs from a block's start, so that float32 holds the times on the raster exactly.
+        origin_s = blocks[0].start_s + max(math.floor((start_s - blocks[0].start_s) * 1e6), 0) * 1e-6
+        rows = np.concatenate([self._rows(block, origin_s) for block in blocks])
+        ends_us = [0, min(math.ceil((end_s - origin_s) * 1e6), rows[-1, 0])]
+        first, last = np.transpose([np.interp(ends_us, rows[:, 0], channel) for channel in rows.T])
+        rows = np.vstack([first, rows[(rows[:, 0] > 0) & (rows[:, 0] <= ends_us[1])], last])
+        return origin_s, rows[np.r_[True, np.diff(rows, axis=0).any(axis=1)]]
 
     def _rows(self, block: Block, origin_s: float) -> np.ndarray:
         """The block's corners (corners, channels), along the sequence's own axes."""

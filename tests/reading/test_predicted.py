@@ -207,6 +207,20 @@ def test_gradients_that_are_lost_or_damaged_fail_the_image(damage, words, pulseq
     assert words in failure.reason
 
 
+def test_a_long_tr_is_cut_to_the_same_gradients_in_each_repetition(tmp_path):
+    builder = Builder()
+    for _ in range(3):
+        builder.pulse()
+        builder.epi(range(0, N, 8))
+        builder.sequence.add_block(pp.make_trapezoid("z", area=300, system=SYSTEM), pp.make_delay(7.1))
+    builder.sequence.write(str(tmp_path / "scan.seq"))
+    scan = stream(EXAM, [acquisition(EXAM, np.ones((4, 2 * N)))] * 9).write(tmp_path / "scan.h5")
+    waveforms = [each for each in merged((scan, tmp_path / "scan.seq")).messages if not isinstance(each, Acquisition)]
+    _, second, third = (each.data.view(np.float32) for each in waveforms)
+    assert np.array_equal(second, third)
+    assert 20e3 < second[0].max() < 25e3
+
+
 def test_a_sequence_adds_no_waveforms_unless_they_are_used(pulseq):
     with open_scan(pulseq[0], None, settings_of(), pulseq[1]) as raw:
         assert all(isinstance(message, Acquisition) for message in raw.messages)
