@@ -283,6 +283,14 @@ def test_a_delay_is_found_on_top_of_the_response(tmp_path, caplog):
     assert exam.nrmse(image) < GOOD
 
 
+def test_a_k0_that_the_scanner_has_compensated_is_named(girf, tmp_path, caplog):
+    with np.load(girf) as file:
+        np.savez(tmp_path / "raw.npz", girf=file["girf"] * np.r_[15, [1] * 15][:, None], f_hz=file["f_hz"])
+    exam = exam_of(**SMALL | {"snr": 200.0, "oversampling": 2}, **OBLIQUE)
+    results_of(exam.scan(), true_maps(exam), girf=tmp_path / "raw.npz")
+    assert "better with k0=off" in caplog.text
+
+
 def test_a_series_is_predicted_once(girf, monkeypatch):
     calls, terms = [], NominalPath.terms
     monkeypatch.setattr(NominalPath, "terms", lambda *arguments: calls.append(0) or terms(*arguments))

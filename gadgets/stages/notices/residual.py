@@ -158,7 +158,8 @@ class ResidualCheck:
                 changes += [("caipi_shift", shift) for shift in ("traj", *SHIFTS)]
             if is_suspect:
                 changes += [("fov_shift", axis) for axis in ("read", "phase") if min(offsets[1:]) > 0.5]
-                changes += [] if read.traj_unit else [("k0", "off" if settings.k0 == "on" else "on")]
+                has_k0 = settings.girf or not read.traj_unit
+                changes += [("k0", "off" if settings.k0 == "on" else "on")] if has_k0 else []
             if excess >= BAD_FIT:
                 changes += [("phase_sign", "+1"), ("phase_sign", "-1")]
                 changes += [("axis_map", axes) for axes in _AXIS_MAPS]
