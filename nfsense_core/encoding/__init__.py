@@ -28,6 +28,7 @@ def encoding_operator(
     positions: ArrayLike,
     b0_hz: ArrayLike,
     sensitivities: ArrayLike,
+    r2star: ArrayLike | None = None,
     engine: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
     threads: int | None = None,
@@ -41,6 +42,8 @@ def encoding_operator(
         positions: (voxels, 3), m from isocentre along the scanner's axes; any set of points.
         b0_hz: (voxels,).
         sensitivities: (voxels, coils).
+        r2star: (voxels,), 1/s. Each voxel then also decays by `exp(−r2star·(t − t_c))`, where `t_c` is when the
+            trajectory passes nearest to the centre of k-space.
         engine: "auto", "reference", "exact", "fast", "fourier" or "cuda". The operator's `engine` names the one used.
         tolerance: the relative L2 error that an approximating engine may make.
         threads: every core by default.
@@ -52,7 +55,7 @@ def encoding_operator(
     Raises:
         InputError: for a wrong shape, a value that is not finite, an unknown engine or a tolerance out of reach.
     """
-    problem = Problem.checked(times, terms, positions, b0_hz, sensitivities)
+    problem = Problem.checked(times, terms, positions, b0_hz, sensitivities, r2star)
     warn_of_units(problem.times, problem.terms, problem.positions, problem.b0_hz, for_image=False)
     return plan(problem, engine, tolerance, Resources.of(threads, memory_gb))
 

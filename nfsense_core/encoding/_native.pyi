@@ -6,7 +6,14 @@ _Factors = tuple[np.ndarray, np.ndarray]
 
 def instruction_sets() -> list[str]: ...
 def direct_sum(
-    instruction_set: str, outputs: _Factors, inputs: _Factors, values: np.ndarray, out: np.ndarray, threads: int
+    instruction_set: str,
+    outputs: _Factors,
+    inputs: _Factors,
+    values: np.ndarray,
+    out: np.ndarray,
+    threads: int,
+    output_decay: np.ndarray | None = None,
+    input_decay: np.ndarray | None = None,
 ) -> None: ...
 
 _Accuracy = tuple[np.ndarray, float, float]
@@ -19,7 +26,9 @@ def lanes(instruction_set: str) -> int: ...
 def bisect(
     spatial: np.ndarray, rates: np.ndarray, pitches: np.ndarray, least_voxels: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]: ...
-def taps_needed(instruction_set: str, temporal: np.ndarray, accuracy: _Accuracy, trials: np.ndarray) -> np.ndarray: ...
+def taps_needed(
+    instruction_set: str, temporal: np.ndarray, accuracy: _Accuracy, trials: np.ndarray, decay_column: int = -1
+) -> np.ndarray: ...
 
 class Tree:
     def __init__(
@@ -30,6 +39,7 @@ class Tree:
         lowest_levels: np.ndarray,
         cuts: np.ndarray,
         threads: int,
+        decay_column: int = -1,
     ) -> None: ...
     def store_tables(self, most_bytes: int, threads: int) -> int: ...
     def sizes(self) -> list[tuple[int, int]]: ...

@@ -1,9 +1,11 @@
 """The phase in coordinates that suit tiles and FFTs: the grid's own axes, B0, and what is left of the higher orders."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from nfsense_core.encoding.decay import Decay
 from nfsense_core.encoding.phase import centred_factors, largest, mixed, principal
 from nfsense_core.encoding.problem import Problem
 
@@ -26,6 +28,9 @@ class Coordinates:
     extent: np.ndarray  # (columns,): that of `spatial`
     steps: np.ndarray  # (samples − 1, columns), float32: how far `temporal` moves to the next sample; 0 between shots
     shot_length: int
+    decay: Decay | None
+    elapsed_s: np.ndarray  # (samples,): for how long each has decayed; empty without decay
+    decay_column: int | None = None  # only after `with_decay_column`
 
     @classmethod
     def of(cls, problem: Problem, tolerance: float) -> "Coordinates":
@@ -47,9 +52,9 @@ class Coordinates:
         chain = _chain(times, temporal, extent)
         temporal, pitches = temporal[chain], np.pad(pitches, (0, 1 + len(kept)))
         steps = _steps(temporal, times.shape[1])
-        return cls(
-            temporal, spatial, sample_offset[chain], voxel_offset, chain, pitches, reach, extent, steps, times.shape[1]
-        )
+        elapsed_s = problem.decay.elapsed_s(problem.times)[chain] if problem.decay else np.empty(0)
+        phase = temporal, spatial, sample_offset[chain], voxel_offset
+        return cls(*phase, chain, pitches, reach, extent, steps, times.shape[1], problem.decay, elapsed_s)
 
     def of_voxels(self, voxels: np.ndarray) -> "Coordinates":
         """The same phase for some of the voxels, centred on them."""
@@ -57,11 +62,35 @@ class Coordinates:
         centre = spatial.mean(axis=0)
         spatial -= centre
         shifted = replace(self, spatial=spatial, sample_offset=self.sample_offset + self.temporal @ centre)
-        return replace(shifted, voxel_offset=self.voxel_offset[voxels], extent=largest(spatial))
+        decay = self.decay and self.decay.of_voxels(voxels)
+        return replace(shifted, voxel_offset=self.voxel_offset[voxels], extent=largest(spatial), decay=decay)
 
     def of_samples(self, rows: np.ndarray) -> "Coordinates":
         """For a trial that needs no steps between samples."""
-        return replace(self, temporal=self.temporal[rows], sample_offset=self.sample_offset[rows])
+        elapsed_s = self.elapsed_s[rows] if self.decay else self.elapsed_s
+        return replace(self, temporal=self.temporal[rows], sample_offset=self.sample_offset[rows], elapsed_s=elapsed_s)
+
+    def with_decay_column(self) -> "Coordinates":
+        """For the tree: decay as one more column beside B0, whose turns are imaginary.
+
+        Tiles, nodes and stencils treat it as a phase. Over the few nodes of a stencil the exponent changes little, and
+        weights that follow exp(i·x) for small x follow exp(−x) too. Neither of its sides is centred, or negative.
+        """
+        if self.decay is None:
+            return self
+        column, temporal, spatial = self.axes + 1, self.elapsed_s / (2 * np.pi), self.decay.r2star
+        own = {"temporal": temporal, "spatial": spatial, "pitches": 0, "reach": temporal.max(), "extent": spatial.max()}
+        own["steps"] = _steps(temporal, self.shot_length)
+        wider: dict[str, Any] = {
+            name: np.ascontiguousarray(np.insert(getattr(self, name), column, values, axis=-1))
+            for name, values in own.items()
+        }
+        return replace(self, **wider, decay_column=column)
+
+    @property
+    def decay_argument(self) -> tuple[int, ...]:
+        """The optional last argument of the native tree's functions."""
+        return () if self.decay_column is None else (self.decay_column,)
 
     @property
     def samples(self) -> int:

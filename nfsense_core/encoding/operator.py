@@ -80,7 +80,7 @@ class EncodingOperator(ABC):
     @property
     def nbytes(self) -> int:
         """About what it keeps in this machine's memory."""
-        return 2 * sum(part.nbytes for part in vars(self.problem).values())
+        return 2 * sum(part.nbytes for part in vars(self.problem).values() if isinstance(part, np.ndarray))
 
     def session(self) -> AbstractContextManager[None]:
         """Wraps all work on resident arrays, so that an engine can select its device."""

@@ -1,10 +1,11 @@
 """The checked inputs that every engine starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nfsense_core.encoding.decay import Decay, remaining
 from nfsense_core.errors import InputError, checked_array
 from nfsense_core.fields.basis import TERM_COUNTS, basis
 
@@ -15,11 +16,18 @@ class Problem:
     terms: np.ndarray  # (shots, samples, 4 | 9 | 16 | 20), rad/mⁿ, float64
     positions: np.ndarray  # (voxels, 3), m, scanner axes, float64
     b0_hz: np.ndarray  # (voxels,), float64
-    sensitivities: np.ndarray  # (voxels, coils), complex64
+    sensitivities: np.ndarray  # (voxels, coils), complex64; with decay, times its gains
+    decay: Decay | None = None
 
     @classmethod
     def checked(
-        cls, times: ArrayLike, terms: ArrayLike, positions: ArrayLike, b0_hz: ArrayLike, sensitivities: ArrayLike
+        cls,
+        times: ArrayLike,
+        terms: ArrayLike,
+        positions: ArrayLike,
+        b0_hz: ArrayLike,
+        sensitivities: ArrayLike,
+        r2star: ArrayLike | None = None,
     ) -> "Problem":
         times = checked_array("times", times, np.float64, ("shots", "samples"))
         terms = checked_array("terms", terms, np.float64, (*times.shape, "terms"))
@@ -28,7 +36,19 @@ class Problem:
         positions = checked_array("positions", positions, np.float64, ("voxels", 3))
         b0_hz = checked_array("b0_hz", b0_hz, np.float64, (len(positions),))
         sensitivities = checked_array("sensitivities", sensitivities, np.complex64, (len(positions), "coils"))
-        return cls(times, terms, positions, b0_hz, sensitivities)
+        if r2star is None:
+            return cls(times, terms, positions, b0_hz, sensitivities)
+        decay = Decay.checked(r2star, times, terms, positions)
+        return cls(times, terms, positions, b0_hz, sensitivities * decay.gains[:, None].astype(np.float32), decay)
+
+    def of_voxels(self, voxels: np.ndarray) -> "Problem":
+        return replace(
+            self,
+            positions=self.positions[voxels],
+            b0_hz=self.b0_hz[voxels],
+            sensitivities=self.sensitivities[voxels],
+            decay=self.decay and self.decay.of_voxels(voxels),
+        )
 
     @property
     def voxels(self) -> int:
@@ -53,3 +73,9 @@ class Problem:
         temporal[:, 0], temporal[:, 1:] = self.times.ravel(), self.terms.reshape(-1, count)
         spatial[:, 0], spatial[:, 1:] = 2 * np.pi * self.b0_hz, basis(self.positions, count)
         return temporal, spatial
+
+    def magnitudes(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Those of P (samples, voxels) in some `rows`, float32; a single 1 without decay."""
+        if self.decay is None:
+            return np.ones((1, 1), np.float32)
+        return remaining(self.decay.elapsed_s(self.times.ravel()[rows]), self.decay.r2star)

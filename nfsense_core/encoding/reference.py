@@ -62,7 +62,7 @@ class ReferenceOperator(EncodingOperator):
         return self._stored or map(self._phasors, self._rows)
 
     def _phasors(self, rows: slice) -> np.ndarray:
-        """Some rows of P = exp(i·K·R): (rows, voxels)."""
+        """Some rows of P = exp(i·K·R), with its decay: (rows, voxels)."""
         # Whole turns go in float64, since float32 resolves hundreds of radians too coarsely.
         cycles = self._temporal[rows] / (2 * np.pi) @ self._spatial.T
         cycles -= np.rint(cycles)
@@ -70,4 +70,6 @@ class ReferenceOperator(EncodingOperator):
         block = np.empty(phase.shape, np.complex64)
         np.cos(phase, out=block.real)
         np.sin(phase, out=block.imag)
+        if self.problem.decay:
+            block *= self.problem.magnitudes(rows)
         return block

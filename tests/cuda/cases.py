@@ -29,7 +29,8 @@ def random_problem(samples=50, voxels=60, coils=3, terms=16, shots=1, k_max=3000
 def true_phasors(problem):
     count = problem.terms.shape[-1]
     phase = problem.terms.reshape(-1, count) @ basis(problem.positions, count).T
-    return np.exp(1j * (phase + 2 * np.pi * np.outer(problem.times, problem.b0_hz)))
+    decay = np.outer(problem.times - problem.decay.start_s, problem.decay.r2star) if problem.decay else 0
+    return np.exp(1j * (phase + 2 * np.pi * np.outer(problem.times, problem.b0_hz)) - decay)
 
 
 def true_forward(problem, x):

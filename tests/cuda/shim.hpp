@@ -16,6 +16,7 @@
 #define __device__ static  // or the loader would merge the shared memory of two libraries
 #define __shared__ static
 #define __launch_bounds__(threads)
+#define __expf std::exp
 #define __sincosf shim::sine_and_cosine
 
 struct alignas(8) float2 {

@@ -34,26 +34,27 @@ def test_python_and_the_kernels_agree_on_the_geometry():
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_89", "sm_90"])
+@pytest.mark.parametrize("build", ["sm_80", "sm_89", "sm_90", "sm_89 -DTERMS=22 -DDECAYS=1"])
 @pytest.mark.parametrize("file", FILES)
-def test_each_file_compiles_alone_with_no_spills_and_no_float64(file, architecture, tmp_path):
-    command = ["nvcc", "-std=c++17", "-cubin", f"-arch={architecture}", "-Xptxas=-v,-warn-double-usage", FOLDER / file]
+def test_each_file_compiles_alone_with_no_spills_and_no_float64(file, build, tmp_path):
+    command = ["nvcc", "-std=c++17", "-cubin", *f"-arch={build}".split(), "-Xptxas=-v,-warn-double-usage"]
+    command.append(FOLDER / file)
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert "warning" not in run.stderr
     assert run.stderr.count(" 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads") == len(FILES[file])
 
 
-@pytest.mark.parametrize("terms", TERM_COUNTS)
+@pytest.mark.parametrize(("terms", "decays"), [*((terms, False) for terms in TERM_COUNTS), (20, True)])
 @pytest.mark.parametrize("file", FILES)
-def test_nvrtc_compiles_what_the_engine_gives_it(real_cupy, file, terms, monkeypatch):
+def test_nvrtc_compiles_what_the_engine_gives_it(real_cupy, file, terms, decays, monkeypatch):
     try:
         real_cupy.cuda.nvrtc.getVersion()
     except Exception:
         pytest.skip("needs NVRTC")
     # CuPy would ask the device for this.
     monkeypatch.setattr(real_cupy.cuda.compiler, "_get_arch_for_options_for_nvrtc", lambda _: ("-arch=sm_89", "cubin"))
-    options = (*kernels.options(1 + terms), "-ftz=true")  # RawKernel adds the last
+    options = (*kernels.options(1 + terms + decays, decays), "-ftz=true")  # RawKernel adds the last
     binary, _ = real_cupy.cuda.compiler.compile_using_nvrtc(kernels.source(file), options)
     assert binary.startswith(b"\x7fELF")
     assert all(f"\0{name}\0".encode() in binary for name in FILES[file])

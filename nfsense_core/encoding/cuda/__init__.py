@@ -92,7 +92,7 @@ def predicted_seconds(problem: Problem, resources: Resources | None = None, draf
 
 def _seconds(problem: Problem, resources: Resources, draft: Draft | None, operations: int) -> dict[Device, float]:
     found = {}
-    for device in devices().usable(problem.terms.shape[-1]):
+    for device in devices().usable(problem.terms.shape[-1], problem.decay is not None):
         with suppress(DeviceError):
             found[device] = operations * device.seconds(problem, resources, draft)
     return {device: seconds for device, seconds in found.items() if seconds < inf}

@@ -18,7 +18,7 @@ _UNIFORM_TERM = 1  # k0's column of K, whose function is 1 everywhere
 def split_factors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Temporal (shots · samples, terms, 2) and spatial (voxels, terms, 2) factors of the phase in turns, float32.
 
-    The last axis holds the coarse and the fine part.
+    The last axis holds the coarse and the fine part. With decay there is one more term, whose product is its exponent.
     """
     with np.errstate(over="ignore", invalid="ignore"):
         temporal, spatial = _centred(*problem.phase_factors())
@@ -31,7 +31,16 @@ def split_factors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     step = 2 ** np.ceil(np.log2(max(most_cycles.sum(), 1) / _EXACT_STEPS) / 2)
     # Both factors of a term get the same peak, so that one grid suits them all.
     peaks = np.sqrt(most_cycles)
-    return _split(temporal, peaks, step), _split(spatial, peaks, step)
+    temporal, spatial = _split(temporal, peaks, step), _split(spatial, peaks, step)
+    if decay := problem.decay:
+        return _appended(temporal, decay.elapsed_s(problem.times)), _appended(spatial, decay.r2star)
+    return temporal, spatial
+
+
+def _appended(factors: np.ndarray, term: np.ndarray) -> np.ndarray:
+    longer = np.pad(factors, ((0, 0), (0, 1), (0, 0)))
+    longer[:, -1, 0] = term
+    return longer
 
 
 def _centred(temporal: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

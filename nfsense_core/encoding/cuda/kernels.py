@@ -30,25 +30,27 @@ def source(file: str) -> str:
     return (folder / file).read_text("ascii").replace(f'#include "{_HEADER}"', (folder / _HEADER).read_text("ascii"))
 
 
-def options(terms: int) -> tuple[str, ...]:
-    return "--std=c++17", f"-DTERMS={terms}"
+def options(terms: int, decays: bool = False) -> tuple[str, ...]:
+    return "--std=c++17", f"-DTERMS={terms}", f"-DDECAYS={decays:d}"
 
 
-def phasors(temporal: DeviceArray, spatial: DeviceArray) -> DeviceArray:
+def phasors(temporal: DeviceArray, spatial: DeviceArray, decays: bool = False) -> DeviceArray:
     """The rows of P (samples, voxels) for some rows of the temporal factors."""
     (samples, terms, _), voxels = temporal.shape, len(spatial)
     block = runtime().cupy.empty((samples, voxels), np.complex64)
     patches = ceil(samples / TILE) * ceil(voxels / THREADS)
     arguments = temporal, spatial, block, np.int64(samples), np.int64(voxels)
-    _kernel("phase.cu", "write_phasors", terms)((patches,), (THREADS,), arguments)
+    _kernel("phase.cu", "write_phasors", terms, decays)((patches,), (THREADS,), arguments)
     return block
 
 
-def fused_sum(name: str, target_factors: DeviceArray, source_factors: DeviceArray, values: DeviceArray) -> DeviceArray:
+def fused_sum(
+    name: str, target_factors: DeviceArray, source_factors: DeviceArray, values: DeviceArray, decays: bool = False
+) -> DeviceArray:
     """Run `fused_forward` or `fused_adjoint`: values (sources, coils) → (targets, coils)."""
     cupy = runtime().cupy
     (targets, terms, _), (sources, coils) = target_factors.shape, values.shape
-    kernel = _kernel("fused.cu", name, terms)
+    kernel = _kernel("fused.cu", name, terms, decays)
     values = cupy.ascontiguousarray(values, np.complex64)  # a kernel sees only a pointer
     sums = cupy.zeros((targets, coils), np.complex64)
     arguments = target_factors, source_factors, values, sums, np.int64(targets), np.int64(sources), np.int32(coils)
@@ -68,6 +70,6 @@ def gridding(name: str, shape: tuple[int, int], *arrays: DeviceArray) -> None:
 
 
 @cache
-def _kernel(file: str, name: str, terms: int) -> Any:
+def _kernel(file: str, name: str, terms: int, decays: bool = False) -> Any:
     """CuPy compiles it at its first launch on each device."""
-    return runtime().cupy.RawKernel(source(file), name, options(terms))
+    return runtime().cupy.RawKernel(source(file), name, options(terms, decays))

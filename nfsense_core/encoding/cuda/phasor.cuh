@@ -4,6 +4,9 @@
 #ifndef TERMS
 #define TERMS 21  // columns of K: time and the field terms
 #endif
+#ifndef DECAYS
+#define DECAYS 0  // if 1, the last term is no phase: its x is the time since the first sample, or R2*
+#endif
 
 constexpr int THREADS = 128;  // per block
 constexpr int TILE = 64;      // rows that shared memory holds at a time
@@ -34,11 +37,11 @@ __device__ inline int tile_rows(long long first, long long end) {
     return end - first < TILE ? static_cast<int>(end - first) : TILE;
 }
 
-// exp(+i * phase), as (cos, sin).
+// exp(+i * phase - decay), as (cos, sin).
 __device__ inline float2 phasor(const Factors& own, const Factors& other) {
     float coarse = 0.0f, fine = 0.0f;  // turns
 #pragma unroll
-    for (int p = 0; p < TERMS; ++p) {
+    for (int p = 0; p < TERMS - DECAYS; ++p) {
         const float2 a = own.term[p], b = other.term[p];
         coarse += a.x * b.x;  // never rounds
         fine += (a.x + a.y) * b.y;
@@ -48,5 +51,10 @@ __device__ inline float2 phasor(const Factors& own, const Factors& other) {
     turns -= rintf(turns);  // the hardware's sine is good to 4e-7 only within half a turn
     float2 result;
     __sincosf(6.283185307f * turns, &result.y, &result.x);
+    if (DECAYS) {
+        const float size = __expf(-own.term[TERMS - 1].x * other.term[TERMS - 1].x);
+        result.x *= size;
+        result.y *= size;
+    }
     return result;
 }

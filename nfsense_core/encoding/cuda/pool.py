@@ -53,7 +53,7 @@ def _current(index: int) -> Iterator[None]:
 class Device:
     index: int
     claims: WeakSet["Claim"] = field(default_factory=WeakSet)
-    _verdicts: dict[int, list[Verdict]] = field(default_factory=dict)  # by the number of field terms
+    _verdicts: dict[tuple[int, bool], list[Verdict]] = field(default_factory=dict)  # by field terms and decay
     _fourier: Verdict | None = None
     _breakdown: str | None = None  # after such an error a CUDA context refuses all work
     _checking: threading.Lock = field(default_factory=threading.Lock)
@@ -80,14 +80,14 @@ class Device:
                 ) from error
             raise
 
-    def verdicts(self, terms: int) -> list[Verdict]:
+    def verdicts(self, terms: int, decays: bool = False) -> list[Verdict]:
         """The self-check's results, fastest first. It runs once, unless the card was too full to pass."""
         if self._breakdown:
             return [Verdict("any", failure=self._breakdown)]
         with self._checking:
-            if terms not in self._verdicts:
-                self._verdicts[terms] = self._check(lambda: check_variants(terms))
-            return self._verdicts[terms]
+            if (terms, decays) not in self._verdicts:
+                self._verdicts[terms, decays] = self._check(lambda: check_variants(terms, decays))
+            return self._verdicts[terms, decays]
 
     def fourier_verdict(self) -> Verdict:
         """Like `verdicts`, for the Fourier engine."""
@@ -106,7 +106,8 @@ class Device:
 
     def options(self, problem: Problem, resources: Resources) -> list[tuple[Layout, float]]:
         """The right layouts in the order to try them, with the seconds that a normal operation should take."""
-        right = [verdict for verdict in self.verdicts(problem.terms.shape[-1]) if not verdict.failure]
+        verdicts = self.verdicts(problem.terms.shape[-1], problem.decay is not None)
+        right = [verdict for verdict in verdicts if not verdict.failure]
         with self.selected():
             budget = min(free_bytes() // 2, resources.memory_bytes)  # the rest is for vectors and other slices
         return [
@@ -150,7 +151,7 @@ class Devices:
         self._lock = threading.Lock()
         self._warned = False
 
-    def usable(self, terms: int) -> list[Device]:
+    def usable(self, terms: int, decays: bool = False) -> list[Device]:
         """Those with a right form.
 
         Raises:
@@ -160,7 +161,7 @@ class Devices:
         usable, full, obstacle = [], False, runtime().obstacle
         for device in self.all:
             try:
-                best = device.verdicts(terms)[0]
+                best = device.verdicts(terms, decays)[0]
             except DeviceMemoryError:
                 full = True
                 continue

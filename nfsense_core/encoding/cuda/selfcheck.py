@@ -12,6 +12,7 @@ from nfsense_core.encoding.cuda import kernels
 from nfsense_core.encoding.cuda.fourier import FourierLayout
 from nfsense_core.encoding.cuda.library import free_bytes, is_out_of_memory, runtime
 from nfsense_core.encoding.cuda.variants import VARIANTS, Layout, layouts
+from nfsense_core.encoding.decay import Decay
 from nfsense_core.encoding.fourier.operator import CpuSteps
 from nfsense_core.encoding.fourier.plan import Plan, entries
 from nfsense_core.encoding.fourier.transform import Transform
@@ -46,10 +47,12 @@ class Verdict:
         return self.seconds_per_entry * problem.times.size * problem.voxels * ceil(problem.coils / kernels.COILS)
 
 
-def check_variants(terms: int) -> list[Verdict]:
-    """Check the binaries for this many field terms. The fastest right form comes first."""
+def check_variants(terms: int, decays: bool = False) -> list[Verdict]:
+    """Check the binaries for this many field terms, with or without decay. The fastest right form comes first."""
     verdicts = [
-        _verdict(variant, partial(_error, variant, terms), partial(_seconds, variant, terms), _TIMED_SIDES)
+        _verdict(
+            variant, partial(_error, variant, terms, decays), partial(_seconds, variant, terms, decays), _TIMED_SIDES
+        )
         for variant in VARIANTS
     ]
     return sorted(verdicts, key=_rank)
@@ -76,9 +79,9 @@ def _verdict(variant: str, error_of: Callable[[], float], timing: Timing, sizes:
         return Verdict(variant, failure=one_line(failure), out_of_memory=is_out_of_memory(failure))
 
 
-def _error(name: str, terms: int) -> float:
+def _error(name: str, terms: int, decays: bool) -> float:
     cupy = runtime().cupy
-    problem = _made_up_problem(*_CHECKED_SHAPE, terms)
+    problem = _made_up_problem(*_CHECKED_SHAPE, terms, decays)
     reference = ReferenceOperator(problem, Resources(threads=1, memory_bytes=2**26))
     images = problem.sensitivities  # those of a uniform object
     signal = reference.forward(np.ones(problem.voxels))
@@ -125,9 +128,9 @@ def _seconds_per_entry(timing: Timing, sizes: tuple[int, ...]) -> float:
     return seconds_per_entry
 
 
-def _seconds(name: str, terms: int, side: int) -> tuple[float, float]:
+def _seconds(name: str, terms: int, decays: bool, side: int) -> tuple[float, float]:
     """Infinite if the form has no room."""
-    problem = _made_up_problem(side, side, kernels.COILS, terms)
+    problem = _made_up_problem(side, side, kernels.COILS, terms, decays)
     if not (fitting := layouts(name, problem, free_bytes() // 2)):
         return inf, side**2
     variant, images = fitting[0].build(problem), runtime().cupy.asarray(problem.sensitivities)
@@ -175,7 +178,7 @@ def _made_up_plan(shape: tuple[int, ...]) -> Plan:
     )
 
 
-def _made_up_problem(samples: int, voxels: int, coils: int, terms: int) -> Problem:
+def _made_up_problem(samples: int, voxels: int, coils: int, terms: int, decays: bool) -> Problem:
     """Off centre, with phases of some thousand radians, to which every term adds."""
     random = np.random.default_rng(0)
     return Problem(
@@ -184,4 +187,5 @@ def _made_up_problem(samples: int, voxels: int, coils: int, terms: int) -> Probl
         positions=random.uniform(-0.05, 0.2, (voxels, 3)),
         b0_hz=random.uniform(-300, 300, voxels),
         sensitivities=random.standard_normal((voxels, 2 * coils), np.float32).view(np.complex64),
+        decay=Decay(random.uniform(0, 60, voxels), 0.0, 0.0) if decays else None,
     )

@@ -23,6 +23,7 @@ _LEAST_HEIGHT = 8  # of such blocks; thinner ones would save little and take man
 class Variant(ABC):
     def __init__(self, problem: Problem) -> None:
         self._temporal, self._spatial = map(runtime().cupy.asarray, split_factors(problem))
+        self._decays = problem.decay is not None
 
     @abstractmethod
     def forward(self, images: DeviceArray) -> DeviceArray: ...
@@ -43,10 +44,10 @@ class Fused(Variant):
     """Kernels that never write P."""
 
     def forward(self, images: DeviceArray) -> DeviceArray:
-        return kernels.fused_sum("fused_forward", self._temporal, self._spatial, images)
+        return kernels.fused_sum("fused_forward", self._temporal, self._spatial, images, self._decays)
 
     def adjoint(self, signal: DeviceArray) -> DeviceArray:
-        return kernels.fused_sum("fused_adjoint", self._spatial, self._temporal, signal)
+        return kernels.fused_sum("fused_adjoint", self._spatial, self._temporal, signal, self._decays)
 
 
 class Blocked(Variant):
@@ -89,7 +90,7 @@ class Blocked(Variant):
         return self._stored[index] if self._stored else self._phasors(self._rows[index])
 
     def _phasors(self, rows: slice) -> DeviceArray:
-        return kernels.phasors(self._temporal[rows], self._spatial)
+        return kernels.phasors(self._temporal[rows], self._spatial, self._decays)
 
 
 def _conjugate_transpose_of_sum(products: Iterator[DeviceArray]) -> DeviceArray:

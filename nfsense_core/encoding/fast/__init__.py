@@ -32,6 +32,7 @@ class Draft:
 
     def __init__(self, problem: Problem, coordinates: Coordinates, tolerance: float, instruction_set: str) -> None:
         self._problem, self._tolerance, self._isa = problem, tolerance, instruction_set
+        coordinates = coordinates.with_decay_column()
         self._boxes = Boxes(coordinates)
         self._coil_error = _COIL_FRACTION * tolerance
         self.layout = self._layout(coordinates, _LEVEL_FRACTIONS[0])

@@ -1,7 +1,5 @@
 """The self-check: one pass of a finished tree against the sum written out."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nfsense_core.encoding.fast.levels import Layout
@@ -29,15 +27,16 @@ def largest_error(problem: Problem, layout: Layout, tree: Tree) -> float:
     found *= phasors(coordinates.sample_offset)[:, None]
 
     chosen = np.append(singles, noisy)
-    temporal, spatial = replace(
-        problem, positions=problem.positions[chosen], b0_hz=problem.b0_hz[chosen]
-    ).phase_factors()
+    temporal, spatial = problem.of_voxels(chosen).phase_factors()
     temporal, spatial = temporal[coordinates.chain], spatial.T / (2 * np.pi)
     rows = rng.choice(len(found), min(_NOISE_SAMPLES, len(found)), replace=False)
-    pairs = [
-        *zip(found.T, phasors(temporal @ spatial[:, : len(singles)]).T, strict=False),
-        (found[rows, len(singles)], phasors(temporal[rows] @ spatial[:, len(singles) :]) @ noise),
-    ]
+    of_singles = phasors(temporal @ spatial[:, : len(singles)])
+    of_noise = phasors(temporal[rows] @ spatial[:, len(singles) :])
+    if problem.decay:
+        samples = np.arange(len(found))[coordinates.chain]
+        of_singles *= problem.of_voxels(singles).magnitudes(samples)
+        of_noise *= problem.of_voxels(noisy).magnitudes(samples[rows])
+    pairs = [*zip(found.T, of_singles.T, strict=False), (found[rows, len(singles)], of_noise @ noise)]
     return float(np.max([np.linalg.norm(values - truth) / np.linalg.norm(truth) for values, truth in pairs]))
 
 

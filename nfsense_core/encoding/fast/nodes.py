@@ -89,9 +89,8 @@ def find_rate(coordinates: Coordinates, tiling: Tiling, error: float, guess: flo
         count = phase_path.count(density)
         if count >= coordinates.samples:
             return Rate(tiling, phase_path, accuracy, density, coordinates.samples, 0)
-        needed = _native.taps_needed(
-            isa, coordinates.temporal, accuracy, phase_path.samples_at(shares, beside, density)
-        )
+        trials = phase_path.samples_at(shares, beside, density)
+        needed = _native.taps_needed(isa, coordinates.temporal, accuracy, trials, *coordinates.decay_argument)
         failed = needed > candidates
         taps = np.where(failed, 0, needed).max(axis=1).mean()
         # Samples next to the end of a piece are expected to fail, and to become nodes.

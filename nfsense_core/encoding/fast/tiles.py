@@ -38,15 +38,19 @@ class Boxes:
     """The voxels, halved again and again along the column in which their phase drifts apart fastest."""
 
     def __init__(self, coordinates: Coordinates) -> None:
-        self._rates = coordinates.rates
+        self._rates, decay = coordinates.rates, coordinates.decay_column
+        self._bounded = _BOUNDED_COLUMNS + (decay is not None)
         found = _native.bisect(coordinates.spatial, self._rates, coordinates.pitches, LEAST_VOXELS)
         self.order, self._ranges, self._parents, bounds = found
         self._centres = (bounds[:, 1] + bounds[:, 0]) / 2
         self._halves = np.ascontiguousarray((bounds[:, 1] - bounds[:, 0]).T / 2)
+        if decay is not None:  # a tile takes the decay of its slowest voxel, so that no table entry exceeds 1
+            self._centres[:, decay] = bounds[:, 0, decay]
+            self._halves[decay] *= 2
 
     def tilings(self) -> Iterator[Tiling]:
         """From small tiles to large ones, each with about twice the voxels of the last and made of whole ones."""
-        drifts = self._halves[:_BOUNDED_COLUMNS] * self._rates[:_BOUNDED_COLUMNS, None]
+        drifts = self._halves[: self._bounded] * self._rates[: self._bounded, None]
         octaves = np.ceil(np.log2(self._ranges[:, 1] - self._ranges[:, 0]))
         limits, count = np.zeros(len(drifts)), 0
         for octave in sorted(set(octaves.tolist()))[:-1]:

@@ -14,6 +14,7 @@ from nfsense_core.encoding.phase import phasors
 _SEGMENT_NODES = 64  # of the leaves. Shorter segments suit the cache, but each end costs a few nodes.
 _FLOAT32_CYCLES = 1e5  # times the tolerance: a phase of this size is rounded by a fiftieth of it
 _PACKED_TOLERANCE = 3e-4
+_SPARE_PRECISION = 4  # packing errs by a thirtieth of that, so its error may grow this much at no cost
 _FULL_FRACTIONS = 5  # more levels than this must each err less
 
 
@@ -36,7 +37,8 @@ class Tree:
         segments = max(1, int(rates[0].nodes / _SEGMENT_NODES))
         segments = max(min(segments, 16), round(segments / 2))
         cuts = segment_cuts(rates[0].phase_path, 2 ** int(np.log2(segments)) if segments < 16 else segments)
-        self._native = _native.Tree(isa, coordinates.temporal, self._levels, lowest_levels(rates, cuts), cuts, threads)
+        lowest, decay = lowest_levels(rates, cuts), coordinates.decay_argument
+        self._native = _native.Tree(isa, coordinates.temporal, self._levels, lowest, cuts, threads, *decay)
         self._layout, self._threads, self._lanes = layout, threads, _native.lanes(isa)
         self.table_bytes = 0
 
@@ -127,6 +129,13 @@ def _levels(layout: Layout, tolerance: float) -> tuple[list[np.ndarray], list[Ti
         parents = np.arange(len(tiling.starts)).repeat(np.diff(child_starts))
         offsets -= tiling.centres.take(np.append(tile[inside], parents), 0)
         wide = tiling.extent @ reach > _FLOAT32_CYCLES * tolerance
-        levels.append(Level(voxel_starts, child_starts, offsets, bool(wide), tolerance >= _PACKED_TOLERANCE, accuracy))
+        rounding = 1.0
+        if (decay := layout.coordinates.decay) and inside.any():
+            # A voxel that decays faster than its tile has small entries by the echo time, and a gain to make up for it.
+            rounding = (
+                np.exp(2 * decay.lead_s * offsets[: len(voxels[-1]), layout.coordinates.decay_column]).mean() ** 0.5
+            )
+        packed = tolerance >= _PACKED_TOLERANCE * max(1, rounding / _SPARE_PRECISION)
+        levels.append(Level(voxel_starts, child_starts, offsets, bool(wide), bool(packed), accuracy))
         places, child_places, child_centres = places[~inside], tiling.starts, tiling.centres
     return voxels, tilings, levels

@@ -147,14 +147,16 @@ class Draft:
         x = np.zeros(problem.voxels, np.complex64)
         x[voxels] = phasors(rng.random(len(voxels)))
         rows = rng.integers(problem.times.size, size=_CHECKED_SAMPLES)
-        temporal, spatial = replace(
-            problem,
+        checked = replace(
+            problem.of_voxels(voxels),
             times=problem.times.reshape(1, -1)[:, rows],
             terms=problem.terms.reshape(1, problem.times.size, -1)[:, rows],
-            positions=problem.positions[voxels],
-            b0_hz=problem.b0_hz[voxels],
-        ).phase_factors()
+        )
+        (temporal, spatial), magnitudes = checked.phase_factors(), checked.magnitudes()
+        sizes = np.sqrt(np.mean(np.square(magnitudes, dtype=float), axis=0))
+        if checked.decay:  # so that each voxel counts alike
+            x[voxels] /= sizes * checked.decay.gains
         sources = problem.sensitivities[voxels].astype(complex) * x[voxels, None]
         found = operator.forward(x).reshape(-1, problem.coils)[rows]
-        missed = np.linalg.norm(found - np.exp(1j * temporal @ spatial.T) @ sources)
-        return float(missed / max(np.linalg.norm(sources) * len(rows) ** 0.5, 1e-300))
+        missed = np.linalg.norm(found - (np.exp(1j * temporal @ spatial.T) * magnitudes) @ sources)
+        return float(missed / max(np.linalg.norm(sources * sizes[:, None]) * len(rows) ** 0.5, 1e-300))

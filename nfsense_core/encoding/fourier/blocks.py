@@ -12,6 +12,7 @@ import numpy as np
 
 from nfsense_core.encoding import _native, machine
 from nfsense_core.encoding.coordinates import Coordinates
+from nfsense_core.encoding.decay import remaining
 from nfsense_core.encoding.fourier.factors import MOST_RANK, Factors
 from nfsense_core.encoding.fourier.kernel import Axis, CartesianAxis, gridded_axis
 from nfsense_core.encoding.fourier.plan import Coils, entries, grid_order
@@ -38,10 +39,15 @@ _LEAST_GAIN = 1.15  # of a further division
 def least_rank(coordinates: Coordinates, tolerance: float) -> int:
     """That of a few samples at a few voxels, or else the product of duration and bandwidth."""
     rng = np.random.default_rng(0)
-    some = coordinates.spatial[rng.integers(len(coordinates.spatial), size=_PROBED_VOXELS)]
+    voxels = rng.integers(len(coordinates.spatial), size=_PROBED_VOXELS)
+    some, rows = coordinates.spatial[voxels], rng.integers(coordinates.samples, size=_PROBED_SAMPLES)
     linear = np.column_stack([np.ones(len(some)), some[:, : coordinates.axes]])
     bent = some - linear @ np.linalg.lstsq(linear, some, rcond=None)[0]
-    matrix = phasors(coordinates.temporal[rng.integers(coordinates.samples, size=_PROBED_SAMPLES)] @ bent.T)
+    matrix = phasors(coordinates.temporal[rows] @ bent.T)
+    if coordinates.decay:
+        decay = coordinates.decay.of_voxels(voxels)
+        sizes = remaining(coordinates.elapsed_s[rows], decay.r2star) * decay.gains
+        matrix *= sizes / np.sqrt(np.mean(sizes**2, axis=1, keepdims=True))
     energies = np.cumsum(np.linalg.svd(matrix, compute_uv=False)[::-1] ** 2)
     spread = np.ptp(np.quantile(bent, [0.02, 0.98], axis=0), axis=0) * coordinates.reach
     return max(1, int(np.count_nonzero(energies > (tolerance / 2) ** 2 * matrix.size)), int(spread.max()))

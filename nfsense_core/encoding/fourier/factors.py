@@ -2,6 +2,7 @@
 
 The factors come from a small matrix, of samples and voxels that stand for all others. They are picked one from each
 occupied cell of the remainder's own coordinates, so that a rare voxel, such as one beside a sinus, has its say too.
+Decay is one more coordinate, and makes some rows and columns faint. Each must still keep the relative error.
 """
 
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfsense_core.encoding import _native
+from nfsense_core.encoding.decay import remaining
 from nfsense_core.encoding.fourier.split import Split
 from nfsense_core.encoding.phase import largest, phasors
 
@@ -84,7 +86,7 @@ class Factors:
     @classmethod
     def of(cls, split: Split, error: float, least_rank: int, most_rank: float) -> "Factors | None":
         """None if the rank is too high."""
-        sides = split.temporal * largest(split.spatial), split.spatial * largest(split.temporal)
+        sides = _places(split)
         finest = [Cells.of(points, _FINEST) for points in sides]
         count = _FITTED_PER_RANK * max(6, least_rank * 3 // 2)
         while True:
@@ -92,11 +94,10 @@ class Factors:
                 [cells.coarser(points, wanted) for cells, points in zip(finest, sides, strict=True)]
                 for wanted in (count, _TESTED_PER_FITTED * count)
             )
-            to_spatial, to_temporal = _bases(_remainder(split, samples, voxels), samples, voxels, count // 3)
+            to_spatial, to_temporal = _bases(split, samples, voxels, count // 3)
             temporal = (_remainder(split, tested_samples, voxels) @ to_temporal).T
             spatial = to_spatial.T @ _remainder(split, samples, tested_voxels)
-            residual = _remainder(split, tested_samples, tested_voxels)
-            errors, hardest = _errors(residual, temporal, spatial, tested_samples, tested_voxels, _SPARE * error)
+            errors, hardest = _errors(split, temporal, spatial, tested_samples, tested_voxels, _SPARE * error)
             if errors[-1] <= (2 * _SPARE * error) ** 2:
                 to_spatial, to_temporal = to_spatial[:, : len(errors) - 1], to_temporal[:, : len(errors) - 1]
                 return cls(split, samples.members, voxels.members, to_spatial, to_temporal, errors, hardest)
@@ -124,48 +125,91 @@ class Factors:
     def spatial(self, order: np.ndarray, rank: int, size: int, isa: str, threads: int) -> np.ndarray:
         """(batches, voxels, size), of the voxels in `order`."""
         split, sums = self.split, self.to_spatial[:, :rank]
-        return _summed(split.spatial[order], split.temporal[self.samples], sums, size, isa, threads)
+        decay = (split.decay.r2star[order], split.elapsed_s[self.samples]) if split.decay else ()
+        return _summed(split.spatial[order], split.temporal[self.samples], decay, sums, size, isa, threads)
 
     def temporal(self, order: np.ndarray, rank: int, size: int, isa: str, threads: int) -> np.ndarray:
         split, sums = self.split, self.to_temporal[:, :rank]
-        return _summed(split.temporal[order], split.spatial[self.voxels], sums, size, isa, threads)
+        decay = (split.elapsed_s[order], split.decay.r2star[self.voxels]) if split.decay else ()
+        return _summed(split.temporal[order], split.spatial[self.voxels], decay, sums, size, isa, threads)
+
+
+def _places(split: Split) -> tuple[np.ndarray, np.ndarray]:
+    """Of the samples and the voxels, (points, columns), in turns: those that lie close have a like remainder."""
+    temporal, spatial = split.temporal, split.spatial
+    if split.decay:
+        temporal = np.c_[temporal, np.float32((split.elapsed_s - split.elapsed_s.mean()) / (2 * np.pi))]
+        spatial = np.c_[spatial, np.float32(split.decay.r2star - split.decay.r2star.mean())]
+    return temporal * largest(spatial), spatial * largest(temporal)
 
 
 def _remainder(split: Split, samples: Cells, voxels: Cells) -> np.ndarray:
-    return phasors(split.temporal[samples.members] @ split.spatial[voxels.members].T)
+    matrix = phasors(split.temporal[samples.members] @ split.spatial[voxels.members].T)
+    if split.decay:
+        matrix *= remaining(split.elapsed_s[samples.members], split.decay.r2star[voxels.members])
+    return matrix
 
 
-def _bases(matrix: np.ndarray, samples: Cells, voxels: Cells, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _energies(split: Split, samples: Cells, voxels: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean square of each row, with the voxels' gains, and of each column; and the squared gains."""
+    if split.decay is None:
+        one = np.ones(1, np.float32)
+        return one, one, one
+    decay = split.decay.of_voxels(voxels.members)
+    squares = np.square(remaining(split.elapsed_s[samples.members], decay.r2star), dtype=float)
+    gains = decay.gains**2 / (voxels.shares @ decay.gains**2)
+    return squares @ (voxels.shares * gains), samples.shares @ squares, gains
+
+
+def _bases(split: Split, samples: Cells, voxels: Cells, most: int) -> tuple[np.ndarray, np.ndarray]:
     """By SVD. The root of the shares weighs rare rows and columns more than they count, for the worst one's sake."""
     rows, columns = (cells.shares[:, None] ** 0.25 for cells in (samples, voxels))
-    left, values, right = np.linalg.svd(rows * matrix * columns.T, full_matrices=False)
+    if split.decay:
+        of_rows, of_columns, gains = _energies(split, samples, voxels)
+        rows = rows * np.float32(of_rows[:, None] ** -0.5)
+        columns = columns * np.float32(np.maximum(gains, voxels.shares @ of_columns / of_columns)[:, None] ** 0.5)
+    left, values, right = np.linalg.svd(rows * _remainder(split, samples, voxels) * columns.T, full_matrices=False)
     rank = np.count_nonzero(values[:most] > 1e-6 * values[0])
     return rows * left[:, :rank].conj(), columns * right[:rank].conj().T / values[:rank]
 
 
 def _errors(
-    residual: np.ndarray, temporal: np.ndarray, spatial: np.ndarray, samples: Cells, voxels: Cells, enough: float
+    split: Split, temporal: np.ndarray, spatial: np.ndarray, samples: Cells, voxels: Cells, enough: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The worst squared error as factors (rank, tested) are taken from `residual`, and the voxels that have it."""
-    errors, by_voxel = [1.0], voxels.shares
+    """The worst squared error as factors (rank, tested) are taken from the remainder, and the voxels that have it."""
+    errors, by_voxel, residual = [1.0], voxels.shares, _remainder(split, samples, voxels)
+    of_rows, of_columns, gains = _energies(split, samples, voxels)
+    weights = (voxels.shares * gains).astype(np.float32).repeat(2)
     while (rank := len(errors) - 1) < len(spatial) and errors[-1] >= enough**2:
         some = slice(rank, rank + 1 + rank // 16)
         residual -= temporal[some].T @ spatial[some]
         errors += errors[-1:] * (len(spatial[some]) - 1)
         squared = np.square(residual.view(np.float32))
-        by_voxel = (samples.shares @ squared).reshape(-1, 2).sum(axis=1)
-        errors.append(float(np.max([by_voxel.max(), (squared @ voxels.shares.repeat(2)).max()])))
+        by_voxel = (samples.shares @ squared).reshape(-1, 2).sum(axis=1) / of_columns
+        errors.append(float(np.max([by_voxel.max(), (squared @ weights / of_rows).max()])))
     return np.maximum.accumulate(errors[::-1])[::-1], voxels.members[np.argsort(-by_voxel, kind="stable")[:_HARDEST]]
 
 
-def _summed(outputs: np.ndarray, inputs: np.ndarray, sums: np.ndarray, size: int, isa: str, threads: int) -> np.ndarray:
-    """exp(2πi · outputs @ inputs.T) @ sums, in batches of `size` columns: (batches, outputs, size)."""
+def _summed(
+    outputs: np.ndarray,
+    inputs: np.ndarray,
+    decay: tuple[np.ndarray, ...],
+    sums: np.ndarray,
+    size: int,
+    isa: str,
+    threads: int,
+) -> np.ndarray:
+    """exp(2πi · outputs @ inputs.T) @ sums, in batches of `size` columns: (batches, outputs, size).
+
+    `decay` is empty, or the two sides of an exponent, (outputs,) and (inputs,).
+    """
     sums = np.ascontiguousarray(np.pad(sums, ((0, 0), (0, -sums.shape[1] % size))), np.complex64)
     result = np.empty((sums.shape[1] // size, len(outputs), size), np.complex64)
     for first in range(0, len(outputs), _ROWS_AT_ONCE):
         some = outputs[first : first + _ROWS_AT_ONCE]
         found = np.empty((len(some), sums.shape[1]), np.complex64)
-        _native.direct_sum(isa, _narrow(some), _narrow(inputs), sums, found, threads)
+        exponent = (decay[0][first : first + len(some)], decay[1]) if decay else ()
+        _native.direct_sum(isa, _narrow(some), _narrow(inputs), sums, found, threads, *exponent)
         result[:, first : first + len(some)] = found.reshape(len(some), -1, size).swapaxes(0, 1)
     return result
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfsense_core.encoding.coordinates import Coordinates
+from nfsense_core.encoding.decay import Decay
 from nfsense_core.encoding.phase import largest, mixed, phasors, principal
 
 _NEGLIGIBLE = 1e-3  # turns, as a share of the tolerance
@@ -28,6 +29,8 @@ class Split:
     spatial: np.ndarray  # (voxels, columns), float32
     sample_offset: np.ndarray  # (samples,)
     voxel_offset: np.ndarray  # (voxels,)
+    decay: Decay | None  # it belongs to the remainder
+    elapsed_s: np.ndarray  # as in the coordinates
 
     @classmethod
     def of(cls, coordinates: Coordinates, periods: tuple[int, ...], tolerance: float) -> "Split":
@@ -50,7 +53,8 @@ class Split:
         kept = np.argsort(-sizes, kind="stable")[: max(1, np.count_nonzero(sizes > _NEGLIGIBLE * tolerance))]
         in_time, in_space = (np.ascontiguousarray(part[:, kept], np.float32) for part in (in_time, in_space))
         sample_offset = coordinates.sample_offset + k @ (extents // 2 - middle)
-        return cls(indices.astype(np.int32), extents, k, periods, in_time, in_space, sample_offset, voxel_offset)
+        remainder = in_time, in_space, sample_offset, voxel_offset, coordinates.decay, coordinates.elapsed_s
+        return cls(indices.astype(np.int32), extents, k, periods, *remainder)
 
 
 def lattice_extents(coordinates: Coordinates) -> np.ndarray:

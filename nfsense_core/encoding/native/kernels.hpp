@@ -17,9 +17,10 @@ struct Factors {
     Index rows, wide_terms, narrow_terms;
     const double* wide;   // (rows, wide_terms)
     const float* narrow;  // (rows, narrow_terms)
+    const float* decay;   // (rows,), none negative; or null, on both sides
 };
 
-// out[i, c] = Σ_j exp(2πi · outputs[i]·inputs[j]) · values[j, c]
+// out[i, c] = Σ_j exp(2πi · outputs[i]·inputs[j] − outputs.decay[i] · inputs.decay[j]) · values[j, c]
 struct DirectSum {
     Factors outputs, inputs;
     Index coils;
@@ -40,12 +41,13 @@ struct Signal {
 };
 
 // A table of exp(2πi · temporal[:, node] · offsets[item]), as (nodes / lanes, items, cos | sin, lanes).
-// The kernels take its entries for any complex numbers, so they may decay.
+// The turns of one term may be imaginary, and never negative. That is decay, so no entry exceeds 1.
 template <class Real>
 struct Phases {
     Index terms, stride, padded_nodes, items;
     const Real* temporal;  // (terms, stride)
     const Real* offsets;   // (items, terms)
+    Index decay_term;      // or -1
 };
 
 // Voxels that are summed directly at every node of their tile.

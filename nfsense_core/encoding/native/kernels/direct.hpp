@@ -20,6 +20,7 @@ using StripVectors = Floats[kStripVectors];
 struct StripFactors {
     Doubles wide[kMostTerms][2 * kStripVectors];
     StripVectors narrow[kMostTerms];
+    StripVectors decay;
 
     StripFactors(const Factors& outputs, Index first) {
         for (int lane = 0; lane < kStrip; ++lane) {
@@ -28,6 +29,7 @@ struct StripFactors {
                 wide[p][lane / (kLanes / 2)][lane % (kLanes / 2)] = outputs.wide[row * outputs.wide_terms + p];
             for (Index p = 0; p < outputs.narrow_terms; ++p)
                 narrow[p][lane / kLanes][lane % kLanes] = outputs.narrow[row * outputs.narrow_terms + p];
+            decay[lane / kLanes][lane % kLanes] = outputs.decay ? outputs.decay[row] : 0;
         }
     }
 };
@@ -95,6 +97,12 @@ void direct_sum_strip(const DirectSum& sum, Index first, float* scratch) {
                 const Phasor z = phasor(both[j][v]);
                 cos[j][v] = z.cos, sin[j][v] = z.sin, both[j][v] = z.cos + z.sin;
             }
+        if (sum.inputs.decay)
+            for (Index j = 0; j < count; ++j)
+                for (int v = 0; v < kStripVectors; ++v) {
+                    const Floats size = remaining(strip.decay[v] * sum.inputs.decay[start + j]);
+                    cos[j][v] *= size, sin[j][v] *= size, both[j][v] *= size;
+                }
         add_coils<2>(cos, count, values, coils, a);
         add_coils<2>(sin, count, values + 1, coils, b);
         add_coils<1>(both, count, sums, coils, c);

@@ -34,5 +34,18 @@ NFSENSE_INLINE Phasor phasor(Floats turns) {
     };
 }
 
+// exp(-x) for x >= 0, to 2e-7. It stays above 2^-60, since numbers near underflow are slow to compute with.
+NFSENSE_INLINE Floats remaining(Floats x) {
+    constexpr float kRounder = 0x1.8p23f, kLeast = -60;
+    Floats power = x * -1.44269504f;
+    power = power > kLeast ? power : Floats{} + kLeast;
+    const Floats rounded = power + kRounder, f = power - (rounded - kRounder);
+    // 2^f, by the same kind of fit.
+    const Floats part =
+        ((((0.00132669704f * f + 0.00967545975f) * f + 0.0555074262f) * f + 0.240221218f) * f + 0.693146949f) * f +
+        1.00000007f;
+    return (Floats)((Bits)part + ((Bits)rounded << 23));
+}
+
 }  // namespace
 }  // namespace nfsense

@@ -6,23 +6,25 @@
 namespace nfsense {
 namespace {
 
-template <int Items>
+template <bool Decays, int Items>
 NFSENSE_INLINE void item_turns(const Phases<float>& phases, Index node, Index item, Floats (&turns)[Items]) {
     const float* offsets = phases.offsets + item * phases.terms;
     NFSENSE_UNROLL for (int i = 0; i < Items; ++i) turns[i] = Floats{};
     // The smallest terms come last, and are added first.
     for (Index p = phases.terms - 1; p >= 0; --p) {
+        if (Decays && p == phases.decay_term) continue;
         const Floats temporal = load(phases.temporal + p * phases.stride + node);
         NFSENSE_UNROLL for (int i = 0; i < Items; ++i) turns[i] += temporal * offsets[i * phases.terms + p];
     }
 }
 
-template <int Items>
+template <bool Decays, int Items>
 NFSENSE_INLINE void item_turns(const Phases<double>& phases, Index node, Index item, Floats (&turns)[Items]) {
     const double* offsets = phases.offsets + item * phases.terms;
     Doubles low[Items], high[Items];
     NFSENSE_UNROLL for (int i = 0; i < Items; ++i) low[i] = high[i] = Doubles{};
     for (Index p = 0; p < phases.terms; ++p) {
+        if (Decays && p == phases.decay_term) continue;
         const double* temporal = phases.temporal + p * phases.stride + node;
         NFSENSE_UNROLL for (int i = 0; i < Items; ++i) {
             low[i] += load(temporal) * offsets[i * phases.terms + p];
@@ -33,27 +35,44 @@ NFSENSE_INLINE void item_turns(const Phases<double>& phases, Index node, Index i
         fraction(low[i] + kFractionOrigin, high[i] + kFractionOrigin);
 }
 
+NFSENSE_INLINE Floats as_floats(const float* values) { return load(values); }
+
+NFSENSE_INLINE Floats as_floats(const double* values) {
+    Floats found;
+    for (int lane = 0; lane < kLanes; ++lane) found[lane] = float(values[lane]);
+    return found;
+}
+
 // The items from `item` on, `Items` at a time and then ever fewer.
-template <int Items, class Real>
+template <bool Decays, int Items, class Real>
 NFSENSE_INLINE void fill_items(const Phases<Real>& phases, Index item, float* table) {
     for (; item + Items <= phases.items; item += Items)
         for (Index node = 0; node < phases.padded_nodes; node += kLanes) {
             Floats turns[Items];
-            item_turns(phases, node, item, turns);
+            item_turns<Decays>(phases, node, item, turns);
+            Floats elapsed{};
+            if constexpr (Decays)
+                elapsed = as_floats(phases.temporal + phases.decay_term * phases.stride + node) * 6.28318531f;
             float* out = table + 2 * (node * phases.items + item * kLanes);
             NFSENSE_UNROLL for (int i = 0; i < Items; ++i) {
-                const Phasor z = phasor(turns[i]);
+                Phasor z = phasor(turns[i]);
+                if constexpr (Decays) {
+                    const float rate = float(phases.offsets[(item + i) * phases.terms + phases.decay_term]);
+                    const Floats size = remaining(elapsed * rate);
+                    z.cos *= size, z.sin *= size;
+                }
                 store(out + 2 * i * kLanes, z.cos);
                 store(out + (2 * i + 1) * kLanes, z.sin);
             }
         }
-    if constexpr (Items > 1) fill_items<Items / 2>(phases, item, table);
+    if constexpr (Items > 1) fill_items<Decays, Items / 2>(phases, item, table);
 }
 
 template <class Real>
 void fill_table(const Phases<Real>& given, float* table) {
     const Phases<Real> phases = given;  // a copy, which the stores cannot alias
-    fill_items<32 / sizeof(Real)>(phases, 0, table);
+    constexpr int kItems = 32 / sizeof(Real);
+    phases.decay_term < 0 ? fill_items<false, kItems>(phases, 0, table) : fill_items<true, kItems>(phases, 0, table);
 }
 
 constexpr float kPackedOne = 32766, kPackedUnit = 0x1p-16f / kPackedOne;

@@ -70,17 +70,17 @@ auto bisect_voxels(Doubles spatial, Array<const double, 1> rates, Array<const do
 
 // Each row of `trials` holds a stencil's outputs and then its candidates, rising.
 auto taps_needed(const std::string& instruction_set, Doubles temporal, const AccuracyArrays& accuracy_arrays,
-                 Array<const std::int64_t, 2> trials) {
+                 Array<const std::int64_t, 2> trials, Index decay_column) {
     const Matrix matrix = matrix_of(temporal);
     const Accuracy accuracy = accuracy_of(accuracy_arrays, matrix.columns);
     const Index candidates = trials.shape(1) - kStencilOutputs;
-    require(candidates > 0 && candidates <= kCandidates);
+    require(candidates > 0 && candidates <= kCandidates && decay_column < matrix.columns);
     require(std::all_of(trials.data(), trials.data() + trials.size(),
                         [&](std::int64_t sample) { return sample >= 0 && sample < matrix.rows; }));
     std::vector<std::int64_t> needed;
     {
         nb::gil_scoped_release unlocked;
-        Fitter fitter(kernels_for(instruction_set), matrix, accuracy);
+        Fitter fitter(kernels_for(instruction_set), matrix, accuracy, decay_column);
         for (std::size_t trial = 0; trial < trials.shape(0); ++trial) {
             const std::int64_t* outputs = trials.data() + trial * trials.shape(1);
             const Fit fit = fitter.fit(outputs + kStencilOutputs, candidates, outputs, kStencilOutputs);
@@ -91,14 +91,14 @@ auto taps_needed(const std::string& instruction_set, Doubles temporal, const Acc
 }
 
 void make_tree(Tree* tree, const std::string& instruction_set, Doubles temporal, const std::vector<LevelArrays>& levels,
-               Array<const std::uint8_t, 1> lowest_levels, Indices cut_array, Index threads) {
+               Array<const std::uint8_t, 1> lowest_levels, Indices cut_array, Index threads, Index decay_column) {
     const Matrix matrix = matrix_of(temporal);
     const std::vector<std::int64_t> cuts = starts_of(cut_array);
     require(Index(lowest_levels.size()) == matrix.rows && cuts.back() == matrix.rows);
-    require(std::adjacent_find(cuts.begin(), cuts.end()) == cuts.end());
+    require(std::adjacent_find(cuts.begin(), cuts.end()) == cuts.end() && decay_column < matrix.columns);
     nb::gil_scoped_release unlocked;
     new (tree) Tree(kernels_for(instruction_set), matrix, levels_of(levels, matrix.columns), lowest_levels.data(), cuts,
-                    threads);
+                    threads, decay_column);
 }
 
 // A level's `counts` (tiles,) of coils, its tiles' weights, how many coils they share with their parents, and their
@@ -210,10 +210,11 @@ void bind_tree(nb::module_& module) {
     module.attr("CANDIDATES") = kCandidates;
     module.attr("STENCIL_OUTPUTS") = kStencilOutputs;
     module.def("bisect", bisect_voxels, "spatial"_a, "rates"_a, "pitches"_a, "least_voxels"_a);
-    module.def("taps_needed", taps_needed, "instruction_set"_a, "temporal"_a, "accuracy"_a, "trials"_a);
+    module.def("taps_needed", taps_needed, "instruction_set"_a, "temporal"_a, "accuracy"_a, "trials"_a,
+               "decay_column"_a = -1);
     nb::class_<Tree>(module, "Tree")
         .def("__init__", make_tree, "instruction_set"_a, "temporal"_a, "levels"_a, "lowest_levels"_a, "cuts"_a,
-             "threads"_a)
+             "threads"_a, "decay_column"_a = -1)
         .def("store_tables", &Tree::store_tables, "most_bytes"_a, "threads"_a, nb::call_guard<nb::gil_scoped_release>())
         .def("sizes", sizes);
     nb::class_<BoundCoils>(module, "Passes")

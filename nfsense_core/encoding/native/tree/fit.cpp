@@ -1,11 +1,13 @@
 #include "fit.hpp"
 
 #include <algorithm>
+#include <cmath>
 
 namespace nfsense {
 namespace {
 
 constexpr Index kWidestSpan = 8;  // nodes between the outputs of one stencil
+constexpr double kMostDecayTurns = 0.2;  // between a tap and an output: a factor of 3.5
 
 Index rank_in(const std::vector<std::int64_t>& sorted, std::int64_t value) {
     return std::lower_bound(sorted.begin(), sorted.end(), value) - sorted.begin();
@@ -47,8 +49,8 @@ void number_nodes(Stencils& found, const std::vector<std::int64_t>& samples, con
 
 }  // namespace
 
-Fitter::Fitter(const Kernels& kernels, Matrix temporal, const Accuracy& accuracy)
-    : kernels_(kernels), temporal_(temporal), accuracy_(accuracy) {
+Fitter::Fitter(const Kernels& kernels, Matrix temporal, const Accuracy& accuracy, Index decay_term)
+    : kernels_(kernels), temporal_(temporal), accuracy_(accuracy), decay_term_(decay_term) {
     window_.terms = temporal.columns;
     std::fill_n(samples_, kCandidates, -1);
 }
@@ -94,9 +96,18 @@ void Fitter::move_window(const std::int64_t* candidates, Index count) {
     }
 }
 
+// The fit takes decay for a phase, which holds only nearby. A node of another shot may lie close in k-space but far off
+// in time, and would bring errors that have not decayed.
+void Fitter::drop_decayed(std::int64_t output) {
+    const double own = temporal_[output][decay_term_] * accuracy_.extent[decay_term_];
+    for (int place = 0; place < kCandidates; ++place)
+        if (std::abs(window_.points[decay_term_][place] - own) > kMostDecayTurns) window_.usable[place] = false;
+}
+
 Fit Fitter::fit(const std::int64_t* candidates, Index candidate_count, const std::int64_t* outputs,
                 Index output_count) {
     move_window(candidates, candidate_count);
+    for (Index o = 0; o < output_count && decay_term_ >= 0; ++o) drop_decayed(outputs[o]);
     Request request{output_count, {}, accuracy_.error * accuracy_.error, accuracy_.node_error * accuracy_.node_error};
     for (Index o = 0; o < output_count; ++o) covariances(outputs[o], request.covariance[o]);
     Fit found;

@@ -17,18 +17,20 @@ struct Accuracy {
 
 class Fitter {
   public:
-    Fitter(const Kernels& kernels, Matrix temporal, const Accuracy& accuracy);
+    Fitter(const Kernels& kernels, Matrix temporal, const Accuracy& accuracy, Index decay_term);
 
     // Both lists hold rows of `temporal`, and so do the taps that come back.
     Fit fit(const std::int64_t* candidates, Index candidate_count, const std::int64_t* outputs, Index output_count);
 
   private:
     void move_window(const std::int64_t* candidates, Index count);
+    void drop_decayed(std::int64_t output);
     void covariances(std::int64_t sample, double* out) const;
 
     const Kernels& kernels_;
     Matrix temporal_;
     const Accuracy& accuracy_;
+    Index decay_term_;  // or -1
     // Successive stencils share most of their candidates, which keep their places.
     Window window_{};
     std::int64_t samples_[kCandidates];

@@ -18,10 +18,11 @@ std::vector<Real> transposed(Matrix temporal, const std::vector<std::int64_t>& s
 }  // namespace
 
 Tree::Tree(const Kernels& kernels, Matrix temporal, std::vector<Level> levels, const std::uint8_t* lowest_levels,
-           const std::vector<std::int64_t>& cuts, Index threads)
+           const std::vector<std::int64_t>& cuts, Index threads, Index decay_term)
     : kernels(kernels),
       samples(temporal.rows),
       terms(temporal.columns),
+      decay_term(decay_term),
       levels(std::move(levels)),
       segments(cuts.size() - 1) {
     parallel_for(segments.size(), threads,
@@ -47,7 +48,7 @@ Segment Tree::fit_segment(Matrix temporal, const std::uint8_t* lowest_levels, In
         std::vector<std::int64_t> below;
         for (std::int64_t sample : own)
             if (lowest_levels[sample] < level) below.push_back(sample);
-        Fitter fitter(kernels, temporal, levels[level - 1].accuracy);
+        Fitter fitter(kernels, temporal, levels[level - 1].accuracy, decay_term);
         nodes.from_below = fit_stencils(fitter, own, below);
         own = std::move(below);
     }
@@ -55,11 +56,11 @@ Segment Tree::fit_segment(Matrix temporal, const std::uint8_t* lowest_levels, In
 
 void Tree::fill_table(const Nodes& nodes, const Level& level, Index first, Index count, float* table) const {
     if (level.wide) {
-        const double* offsets = &level.offsets.wide[first * terms];
-        kernels.wide_table({terms, nodes.padded, nodes.padded, count, nodes.temporal.wide.data(), offsets}, table);
+        const double *temporal = nodes.temporal.wide.data(), *offsets = &level.offsets.wide[first * terms];
+        kernels.wide_table({terms, nodes.padded, nodes.padded, count, temporal, offsets, decay_term}, table);
     } else {
-        const float* offsets = &level.offsets.narrow[first * terms];
-        kernels.narrow_table({terms, nodes.padded, nodes.padded, count, nodes.temporal.narrow.data(), offsets}, table);
+        const float *temporal = nodes.temporal.narrow.data(), *offsets = &level.offsets.narrow[first * terms];
+        kernels.narrow_table({terms, nodes.padded, nodes.padded, count, temporal, offsets, decay_term}, table);
     }
 }
 

@@ -69,7 +69,7 @@ class Tree {
   public:
     // `lowest_levels` (samples,) proposes the nodes, and `cuts` are the segments' first samples and the end.
     Tree(const Kernels& kernels, Matrix temporal, std::vector<Level> levels, const std::uint8_t* lowest_levels,
-         const std::vector<std::int64_t>& cuts, Index threads);
+         const std::vector<std::int64_t>& cuts, Index threads, Index decay_term);
     Tree(const Tree&) = delete;
 
     // Stores the tables of as many segments as fit, and returns their size.
@@ -89,6 +89,7 @@ class Tree {
 
     const Kernels& kernels;
     const Index samples, terms;
+    const Index decay_term;  // whose turns are imaginary, or -1
     const std::vector<Level> levels;
     std::vector<Segment> segments;
 
