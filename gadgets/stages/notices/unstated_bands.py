@@ -5,7 +5,7 @@ import numpy as np
 from gadgets.stages.model.task import Task
 from nfsense_core.fields.basis import LINEAR
 
-_LEAST_RAD_PER_M = 6.0  # RMS. Blips between bands 100 mm apart make 11 or more; eddy currents leave about 1
+_LEAST_RAD_PER_M = 6.0  # RMS. Blips between bands 100 mm apart make 11 or more; measured spirals leave 0.3
 _MOST_OF_PLANE = 0.3  # more is a wrong axis
 _DRIFT_DEGREE = 6
 
