@@ -38,8 +38,8 @@ class Calibration:
     def warn_of_missing_b0(self) -> None:
         if not any(stack.b0_hz.any() for stack in self.stacks):
             log.warning(
-                "The prescan has one echo, so its B0 map is zero and off-resonance is not corrected. "
-                "Acquire two or more echoes, or give a map with --b0."
+                "The prescan has one echo or too few central lines, so its B0 map is zero and off-resonance is not "
+                "corrected. Acquire two or more fully sampled echoes, or give a map with --b0."
             )
 
     def maps_on(self, grid: Grid, settings: Settings) -> Maps:

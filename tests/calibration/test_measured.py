@@ -72,7 +72,8 @@ def test_a_converted_scan_of_one_echo_gives_its_mask_and_sensitivities(shared, n
     phantom = ndimage.binary_fill_holes(magnitude[0] > 0.2 * magnitude.max())
 
     (maps,) = calibrate_file(shared / "data" / name, settings_of(), Observer()).stacks
-    assert len(caplog.records) == 1
+    assert not caplog.records
+    assert not maps.b0_hz.any()
     assert maps.mask[0, phantom].mean() > 0.999
     assert maps.mask.sum() < 1.25 * phantom.sum()
     assert np.median(mismatch(maps.sensitivities, images)[0, phantom]) < 0.1  # the single voxels' noise

@@ -83,7 +83,7 @@ def test_one_coil_gets_its_maps_from_the_centre(separate, caplog):
     exam, prescan = simulated(prescan_matrix=48, coils=1)
     assert_right(undersampled(prescan, every(2), centre(4), separate=separate), exam, 1.5)
     assert "are coarse" in caplog.text
-    assert not calibrated(undersampled(prescan, every(2), centre(1), separate=separate)).stacks[0].b0_hz.any()
+    calibrated(undersampled(prescan, every(2), centre(1), separate=separate)).warn_of_missing_b0()
     assert "B0 map is zero" in caplog.text
 
 

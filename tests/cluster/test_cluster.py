@@ -30,7 +30,7 @@ def endless(shots, maps, options, resources, callback):
         time.sleep(0.01)
 worker.solve = endless
 """
-RESTORED = "from gadgets.cluster import worker; from nfsense_core.solve import sense; worker.solve = sense.solve"
+RESTORED = "from gadgets.cluster import worker; from nfsense_core import sense; worker.solve = sense.solve"
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +112,7 @@ def test_the_workers_and_this_process_keep_nothing_of_finished_or_abandoned_scan
 def test_a_series_keeps_the_count_found_for_each_slice(cluster, series, sent):
     local = images_of(series.exam, series.scan, iterations="auto")
     assert difference(list(results_on(cluster.address, series, iterations="auto")), local) < SAME
-    assert [getattr(value, "iterations", None) for value, _ in sent].count("auto") == 3
+    assert [getattr(value, "series_count", None) for value, _ in sent].count(0) == 3
 
 
 def test_a_worker_gives_up_the_image_of_a_scan_that_was_abandoned(cluster, series):
