@@ -104,7 +104,7 @@ def read_gradients(parts: Sequence[Waveform], end_s: float) -> tuple[np.ndarray,
     Times are in s from its first sample.
     """
     damaged = InputError(
-        f"Its {GRADIENT_WAVEFORM} waveform is damaged, or does not reach from its excitation to its end. Send the "
+        f"The {GRADIENT_WAVEFORM} waveform is damaged, or does not reach from the excitation to the end. Send the "
         "scan again with --seq."
     )
     if any(len(part.data) != _CHANNELS for part in parts):

@@ -60,6 +60,24 @@ def test_read_gives_white_noise_of_the_stated_variance(files, tmp_path):
     assert abs(found / arrays.noise_variance - np.eye(len(found))).max() < 0.25
 
 
+def test_a_series_past_the_memory_budget_can_be_read_in_parts(tmp_path):
+    exam = exam_of(matrix=16, repetitions=12, reuse_signal=True)
+    scan, maps = exam.scan().write(tmp_path / "scan.h5"), exam.write_maps(tmp_path / "maps.npz")
+    with pytest.raises(api.InputError, match="Read a part"):
+        api.read(scan, maps=maps, memory_gb=2.5e-3)
+    (arrays,) = api.read(scan, maps=maps, memory_gb=2.5e-3, only={"repetition": 11})
+    assert arrays.head.idx.repetition == 11
+
+
+def test_multiband_and_the_wavelet_solver_pass_through(tmp_path):
+    exam = exam_of(matrix=16, coils=8, readout_ms=4.0, slices=2, multiband=2, slice_step_mm=40.0)
+    scan, maps = exam.scan().write(tmp_path / "scan.h5"), exam.write_maps(tmp_path / "maps.npz")
+    images = api.recon(scan, maps=maps, regularizer="wavelet", **QUICK)
+    (arrays,) = api.read(scan, maps=maps)
+    together = abs(api.reconstruct(**arrays, regularizer="wavelet", **QUICK).image)
+    assert np.array_equal(together, [image.data[0, 0] for image in images])
+
+
 def test_settings_are_python_values(files, monkeypatch):
     monkeypatch.setattr(api, "with_late_readouts", lambda run, settings, *sources: settings)
     given = {"matrix": [np.int64(8), 6], "fov_mm": np.array([2.5, 3]), "mask": np.False_, "delay_us": None}
@@ -87,7 +105,6 @@ def test_a_failed_image_raises_and_keeps_the_others(function, files, tmp_path):
         (api.read, "prescan.h5", {"maps": None}, "is a prescan"),
         (api.read, "scan.h5", {"only": {"echo": 1}}, "only is"),
         (api.read, "scan.h5", {"only": {"slice": 7}}, "no image with"),
-        (api.read, "scan.h5", {"memory_gb": 1e-3, "matrix": (110, 110)}, "Read a part"),
     ],
 )
 def test_bad_input_is_an_input_error(function, scan, given, message, files):

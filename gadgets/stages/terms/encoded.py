@@ -77,10 +77,10 @@ def attach_terms(
 def _shot(readout: Readout, fields: Fields, phase_sign: int, settings: Settings) -> EncodedShot:
     data = readout.data()
     if not np.isfinite(data).all():
-        raise ImageError("Its samples hold values that are not finite. Check the conversion of the raw data.")
+        raise ImageError("The samples hold values that are not finite. Check the conversion of the raw data.")
     removed = 0 if fields.removed_phase is None else fields.removed_phase
     if not (np.isfinite(removed).all() and all(np.isfinite(series.values).all() for series in fields.term_series)):
-        raise ImageError("Its field terms hold values that are not finite. Export them again.")
+        raise ImageError("The field terms hold values that are not finite. Export them again.")
     for_sign(data, phase_sign, in_place=True)
     if fields.removed_phase is not None:
         data *= np.exp(1j * fields.removed_phase).astype(np.complex64)[:, None]

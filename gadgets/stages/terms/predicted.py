@@ -117,7 +117,7 @@ class Predicted:
                 "with the scan (client.py needs -w, and Gadgetron a WaveformReader)."
             )
         if not np.isfinite(k).all():
-            raise ImageError("Its traj holds values that are not finite. Export it again.")
+            raise ImageError("The traj holds values that are not finite. Export it again.")
         try:
             if not parts:  # pieces may overlap by a sample
                 rises = np.diff(np.maximum.accumulate(times_s), prepend=-np.inf) > readout.pieces[0].dwell_s / 2
