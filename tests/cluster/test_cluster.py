@@ -78,6 +78,15 @@ def test_a_volume_and_bands_equal_the_local_ones(cluster, kind):
     assert difference(list(results_on(cluster.address, volume)), images_of(exam, volume.scan)) < SAME
 
 
+def test_the_wavelet_and_the_noise_maps_of_a_series_equal_the_local_ones(cluster):
+    exam = exam_of(matrix=12, coils=3, readout_ms=2.0, repetitions=3, reuse_signal=True)
+    series = SimpleNamespace(scan=exam.scan(), maps=calibration_of(exam))
+    settings = {"regularizer": "wavelet", "iterations": 4, "output_noise": True}
+    found = list(results_on(cluster.address, series, **settings))
+    assert [image.image_series_index for image in found] == [1, 6, 7, 1, 1]
+    assert difference(found, images_of(exam, series.scan, **settings)) < 1e-3
+
+
 def test_maps_go_to_a_worker_once_and_nothing_goes_between_workers(cluster, series, sent):
     assert len(list(results_on(cluster.address, series))) == 12
     maps = Counter((id(value), worker) for value, worker in sent if type(value).__name__ == "Maps")

@@ -1,3 +1,4 @@
+import json
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -30,6 +31,7 @@ from tests.support import (
     OBLIQUE,
     calibration_of,
     changed,
+    difference,
     images_of,
     is_readout,
     settings_of,
@@ -163,6 +165,14 @@ def test_a_scanners_images_suit_gadgetrons_dicom_gadget(server, volume):
     assert windows == magnitudes | {"phase": (2048, 4096), "b0": (2048, 400), "mask": (1, 2)}
     coils = np.array([image.data for image in images[16:]], float).reshape(4, -1)
     assert np.linalg.norm(coils, axis=0).max() == pytest.approx(2048, abs=2)
+
+
+def test_a_client_may_ask_for_the_wavelet_and_noise_maps(server):
+    exam, settings = small_exam(study="noise maps"), {"regularizer": "wavelet", "iterations": 3, "output_noise": True}
+    exchange(server.port, exam.prescan(), None)
+    images = exchange(server.port, scan_of(exam), named("nfsense"), json.dumps(settings)).images
+    assert {image.meta["nfsense_content"] for image in images} == {"main", "noise", "gfactor"}
+    assert difference(images, images_of(exam, scan_of(exam), **settings)) < 1e-3
 
 
 @pytest.mark.parametrize("config", [None, inner_config()], ids=["client", "Gadgetron"])
