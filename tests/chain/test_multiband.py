@@ -101,7 +101,7 @@ def test_bands_are_separated(protocol):
 
 
 def test_every_form_of_the_spacing_gives_the_same_images():
-    exam = exam_of(**LINES)
+    exam = exam_of(**LINES | {"matrix": 16, "readout_ms": 3.0, "coils": 12})
     scan, expected = exam.scan(), solved(exam)
     assert_right(exam, expected)
     assert difference(solved(exam, with_spacing(scan, 30, 60)), expected) < 1e-5
@@ -258,7 +258,9 @@ def test_positions_of_bands():
 
 @pytest.mark.parametrize(("vendor", "repetitions"), [("Siemens", 2), ("Siemens", 1), ("GE", 2)])
 def test_nifti_has_one_stack_with_the_true_slice_timing(vendor, repetitions, nfsense, tmp_path):
-    exam = exam_of(**PLAIN | {"slices": 4, "slice_step_mm": 20.0, "repetitions": repetitions, "vendor": vendor})
+    exam = exam_of(
+        **PLAIN | {"slices": 4, "slice_step_mm": 20.0, "readout_ms": 3.0, "repetitions": repetitions, "vendor": vendor}
+    )
     ticks = 400 if vendor == "Siemens" else 10**6  # a second
 
     def stamped(line):

@@ -155,7 +155,7 @@ class ResidualCheck:
             if task.index.factor > 1 and offsets[0] > 0.5 and (is_suspect or is_assumed):
                 changes += [("fov_shift", axes) for axes in ("all", "read,phase", "slice")]
             if task.index.factor > 1 and is_suspect and read.traj_unit:
-                changes += [("caipi_shift", shift) for shift in ("traj", *SHIFTS)]
+                changes += [("caipi_shift", shift) for shift in (SHIFTS if settings.caipi_shift else ["traj"])]
             if is_suspect:
                 changes += [("fov_shift", axis) for axis in ("read", "phase") if min(offsets[1:]) > 0.5]
                 has_k0 = settings.girf or not read.traj_unit
