@@ -12,7 +12,7 @@ from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.wire import CLOSE, Id, Text, encode
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, Stream
-from gadgets.stages.chain import run_calibration, run_chain
+from gadgets.stages.chain import open_stream, run_calibration, run_chain
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.index import Failure
 
@@ -41,6 +41,12 @@ def calibration_of(exam):
 def results_of(scan, maps, **settings):
     """The images and failures of a stream."""
     return list(run_chain(parse_header(scan.header), scan.messages, settings_of(**settings), Context(maps=maps)))
+
+
+def tasks_of(scan, maps, **settings):
+    """What the solver is given."""
+    header = parse_header(scan.header)
+    return list(open_stream(header, scan.messages, settings_of(**settings), Context(maps=maps)).tasks)
 
 
 def images_of(exam, scan=None, **settings):

@@ -16,7 +16,8 @@ from tests.chain.test_memory import finer, images_of, exam_of
 exam = exam_of(trajectory="stack", slices=2, coils=12, matrix=12, readout_ms=1.0)
 images_of(exam, iterations=1, engine="fast")
 before = psutil.Process().memory_info().rss
-images_of(exam, finer(exam, 128, 12), iterations=1, engine="fast")
+(image,) = images_of(exam, finer(exam, 128, 12), iterations=1, engine="fast")
+assert image.meta["nfsense_engine"] == "fast"
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before)
 """
 

@@ -28,7 +28,18 @@ class Variant:
     repeats: bool = True  # to the bit
 
     def __call__(self, case, threads=2):
-        return self.build(Problem.checked(**case), Resources(threads, self.memory_bytes))
+        operator = self.build(Problem.checked(**case), Resources(threads, self.memory_bytes))
+        assert operator is not None, f"{self.name} turned the problem down"
+        assert operator.engine == self.engine
+        return operator
+
+    @property
+    def engine(self):
+        return self.name.partition("-")[0]
+
+    @property
+    def marks(self):
+        return pytest.mark.skipif(bool(self.missing), reason=self.missing)
 
 
 def for_each_instruction_set(name, build, **options):
@@ -54,7 +65,7 @@ def fourier_wherever_possible(problem, resources):
 
 def _built(draft_of, problem, resources, isa):
     draft = draft_of(problem, Coordinates.of(problem, TOLERANCE), TOLERANCE, isa)
-    return (draft and draft.build(resources)) or ExactOperator(problem, resources, isa)
+    return draft and draft.build(resources)
 
 
 VARIANTS = [
@@ -66,10 +77,22 @@ VARIANTS = [
     Variant("cuda", cuda.cuda_operator, missing="" if cuda.device_count() else "needs an NVIDIA GPU", repeats=False),
 ]
 
-every_engine = pytest.mark.parametrize(
-    "engine",
-    [pytest.param(v, id=v.name, marks=pytest.mark.skipif(bool(v.missing), reason=v.missing)) for v in VARIANTS],
-)
+
+def every_engine_on(name, values, turned_down):
+    """Each engine with each of `values`, but for those that `turned_down` lists under its name."""
+    pairs = [(v, value) for value in values for v in VARIANTS if value not in turned_down.get(v.engine, ())]
+    return pytest.mark.parametrize(
+        ("engine", name),
+        [pytest.param(v, each, id=f"{getattr(each, '__name__', each)}-{v.name}", marks=v.marks) for v, each in pairs],
+    )
+
+
+def engines_but(*names):
+    chosen = [pytest.param(v, id=v.name, marks=v.marks) for v in VARIANTS if v.engine not in names]
+    return pytest.mark.parametrize("engine", chosen)
+
+
+every_engine = engines_but()
 every_instruction_set = pytest.mark.parametrize(
     "isa",
     [

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
@@ -84,7 +84,8 @@ def scans(draw):
 @given(scans(), st.sampled_from([LEAST_TOLERANCE, 1e-4, 1e-3, 1e-2, 0.1]))
 def test_any_scan_gets_no_tree_or_a_right_one(case, tolerance):
     errors = worst_errors(case, tolerance)
-    assert errors is None or max(errors) < tolerance
+    assume(errors is not None)
+    assert max(errors) < tolerance
 
 
 @pytest.mark.parametrize(

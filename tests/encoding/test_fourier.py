@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
@@ -133,7 +133,8 @@ def scans(draw):
 @given(scans(), st.sampled_from([LEAST_TOLERANCE, 1e-3, 0.1]))
 def test_any_scan_gets_no_plan_or_a_right_one(case, tolerance):
     found = worst_error(case, tolerance)
-    assert found is None or found < tolerance
+    assume(found is not None)
+    assert found < tolerance
 
 
 @every_instruction_set
@@ -189,8 +190,13 @@ def test_four_times_the_partitions_take_little_more_than_four_times_as_long():
 
 @pytest.mark.parametrize(
     "case",
-    [cases.scattered_points(), cases.spiral_out(b0_hz=30_000.0), interleaves() | {"positions": 0 * cases.disc(18)}],
-    ids=["no grid", "a high rank", "one place"],
+    [
+        cases.scattered_points(),
+        cases.disorder(),
+        cases.spiral_out(b0_hz=30_000.0),
+        interleaves() | {"positions": 0 * cases.disc(18)},
+    ],
+    ids=["no grid", "no order", "a high rank", "one place"],
 )
 def test_where_it_cannot_serve_another_engine_does_and_says_so(case):
     operator, x = encoding_operator(**case, engine="fourier"), noise(len(case["positions"]))

@@ -11,6 +11,13 @@ from tests.encoding import cases
 
 CPU_ENGINES = ["auto", "reference", "exact", "fast"]
 GOOD = cases.random_problem(2, 30, 20, 3)
+SPIRAL = cases.spiral_out()  # large enough for a tree
+
+
+def planned(case, engine, **resources):
+    operator = encoding_operator(**case, engine=engine, **resources)
+    assert engine in ("auto", operator.engine)
+    return operator
 
 
 def invalid(name, value):
@@ -58,21 +65,21 @@ def test_an_unknown_engine_is_refused_with_the_choices():
 
 @pytest.mark.parametrize("engine", CPU_ENGINES)
 def test_bad_vectors_are_refused(engine):
-    operator = encoding_operator(**GOOD, engine=engine)
-    with pytest.raises(InputError, match=r"must be \(20\)"):
-        operator.forward(np.ones(21))
-    with pytest.raises(InputError, match=r"must be \(2, 30, 3\)"):
-        operator.adjoint(np.ones((60, 3)))
+    operator, voxels = planned(SPIRAL, engine), len(SPIRAL["positions"])
+    with pytest.raises(InputError, match=rf"must be \({voxels}\)"):
+        operator.forward(np.ones(voxels + 1))
+    with pytest.raises(InputError, match=r"must be \(1, 1800, 4\)"):
+        operator.adjoint(np.ones((1800, 4)))
     with pytest.raises(InputError, match="not finite"):
-        operator.normal(np.full(20, 1e300))
+        operator.normal(np.full(voxels, 1e300))
 
 
 @pytest.mark.parametrize("engine", CPU_ENGINES)
 @pytest.mark.parametrize("form", [np.asfortranarray, np.ndarray.tolist, lambda a: a.astype(a.dtype.newbyteorder())])
 def test_the_form_of_an_array_does_not_matter(engine, form):
-    x = cases.noise(20)
-    found = encoding_operator(**{name: form(array) for name, array in GOOD.items()}, engine=engine).forward(form(x))
-    assert np.array_equal(found, encoding_operator(**GOOD, engine=engine).forward(x))
+    x = cases.noise(len(SPIRAL["positions"]))
+    found = planned({name: form(array) for name, array in SPIRAL.items()}, engine).forward(form(x))
+    assert np.array_equal(found, planned(SPIRAL, engine).forward(x))
 
 
 def test_the_native_module_refuses_arrays_that_do_not_fit():
@@ -111,7 +118,7 @@ def test_the_native_tree_refuses_arrays_that_do_not_fit():
 @pytest.mark.parametrize("engine", CPU_ENGINES[2:])
 def test_an_operator_works_after_a_fork(engine):
     case, x, *_ = cases.solved(cases.spiral_out)
-    operator = encoding_operator(**case, engine=engine, threads=2)
+    operator = planned(case, engine, threads=2)
     before = operator.normal(x)
     child = multiprocessing.get_context("fork").Process(
         target=lambda: np.testing.assert_array_equal(operator.normal(x), before), daemon=True

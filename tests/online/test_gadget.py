@@ -25,8 +25,6 @@ from tests.online.support import (
 )
 from tests.support import difference
 
-pytest.importorskip("gadgetron", reason="needs the gadgetron extra")
-
 
 @contextmanager
 def gadget(cache, python=sys.executable, **environment):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from skimage import metrics
 
 from benchmarks.stopping import ScoredExam, evaluate, first_task
 from gadgets.simulation import Protocol
@@ -135,7 +136,6 @@ def test_ssim_finds_the_iteration_that_its_reference_came_from(inputs):
 
 
 def test_similarity_is_that_of_scikit_image(exam):
-    metrics = pytest.importorskip("skimage.metrics")
     mask = np.zeros((1, 32, 32), bool)
     mask[:, 5:-5, 5:-5] = True  # it leaves out a margin of its window's radius
     reference = exam.truth() / exam.truth()[mask].max()
