@@ -1,6 +1,7 @@
 """Simulated exams, and ways to put them through the product."""
 
 import functools
+import hashlib
 import re
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.wire import CLOSE, Id, Text, encode
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, Stream
+from gadgets.simulation.physics import direct_sum
 from gadgets.stages.chain import open_stream, run_calibration, run_chain
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.index import Failure
@@ -20,9 +22,47 @@ OBLIQUE = {"rotation_deg": (17.0, -9.0, 25.0), "offset_mm": (9.0, -6.0, 14.0)}
 GOOD = 0.04  # an NRMSE that a missing B0 map, a missing order or a shift by a voxel all exceed
 
 
-@functools.cache
+_SUMS = {}
+
+
+def _remembered_sum(density, **arrays):
+    """Exams that differ only in how they are stored or reported have the same signal."""
+    digest = hashlib.sha1()
+    for array in (density, *arrays.values()):
+        digest.update(str(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
+    if (key := digest.digest()) not in _SUMS:
+        _SUMS[key] = direct_sum(density, **arrays)
+    return _SUMS[key].copy()
+
+
+class _RememberedExam(Exam):
+    """Simulating a stream takes longer than reconstructing it, so each is made once. Tests get copies to change."""
+
+    def __init__(self, protocol):
+        super().__init__(protocol, summation=_remembered_sum)
+        self._prescan_once, self._scan_once = functools.cache(super().prescan), functools.cache(super().scan)
+
+    def prescan(self):
+        return _copied(self._prescan_once())
+
+    def scan(self, *, with_calibration=False):
+        return _copied(self._scan_once(with_calibration=with_calibration))
+
+
+def _copied(stream):
+    def copied(message):
+        arrays = {name: getattr(message, name).copy() for name in ("data", "traj") if hasattr(message, name)}
+        return replace(message, head=type(message.head).from_buffer_copy(message.head), **arrays)
+
+    return Stream(stream.header, [copied(message) for message in stream.messages])
+
+
+_exam_by = functools.cache(_RememberedExam)
+
+
 def exam_of(**protocol):
-    return Exam(Protocol(**protocol))
+    return _exam_by(Protocol(**protocol))
 
 
 def settings_of(**texts):

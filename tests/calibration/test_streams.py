@@ -308,7 +308,7 @@ def with_all(stream, change):
 
 
 @pytest.mark.parametrize(
-    "spoilt",
+    "invalid",
     [lambda data: data[[0] * 6], lambda data: data[[0, 1, 2, 3, 4, 4]], lambda data: data * np.eye(6, 1, dtype="f4")],
 )
 @pytest.mark.parametrize("vendor", ["Siemens", "GE"])

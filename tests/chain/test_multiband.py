@@ -24,6 +24,7 @@ from tests.support import (
     images_of,
     read_images,
     results_of,
+    tasks_of,
     with_header,
     with_readouts,
 )
@@ -154,6 +155,13 @@ def test_a_setting_gives_the_blips_of_an_epi(columns, protocol):
     with pytest.raises(InputError, match="Set caipi_shift"):
         solved(exam, scan)
     assert_right(exam, solved(exam, scan, caipi_shift=shift))
+    (task,) = tasks_of(scan, true_maps(exam), caipi_shift=shift)
+    played = np.array([exam.played_terms(shot) for shot in range(exam.shots)])
+    # A steady kz would leave the magnitudes alone, and give each band a phase of its own.
+    steady = (
+        task.shots().terms[..., 1:4].mean(axis=(0, 1)) - played[..., 1:4].mean(axis=(0, 1))
+    ) @ task.maps.grid.axes[0]
+    assert abs(steady) * exam.protocol.band_distance_mm * 1e-3 < 0.2
     if not columns:
         warned = results_of(scan, true_maps(exam), caipi_shift=-3)[0]
         assert "fit better with caipi_shift=3." in str(warned.meta)

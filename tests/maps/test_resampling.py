@@ -92,3 +92,10 @@ def test_of_hundreds_of_uneven_stacks_only_the_near_ones_are_visited(angles, mon
     maps, expected = resample(stacks, grid), maps_on(grid)
     np.testing.assert_allclose(maps.b0_hz[expected.mask], expected.b0_hz[expected.mask], atol=0.02)
     assert sum(visited) < 0.1 * len(stacks) * 128**2
+
+
+def test_between_voxels_whose_coils_disagree_the_sensitivities_keep_their_unit_norm():
+    grid, everywhere = Grid((1, 1, 2), (4e-3, 4e-3, 4e-3)), np.ones((1, 1, 2), bool)
+    source = Maps(grid, np.eye(2, dtype=np.complex64)[:, None, None], np.zeros(grid.shape, np.float32), everywhere)
+    between = resample([source], Grid((1, 1, 1), grid.spacing_m, (-1e-3, 0, 0)))
+    np.testing.assert_allclose(between.sensitivities.ravel(), np.array([1, 3]) / 10**0.5, rtol=1e-5)

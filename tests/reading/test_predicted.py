@@ -43,6 +43,7 @@ from tests.support import (
     read_images,
     results_of,
     settings_of,
+    tasks_of,
     with_header,
     with_readouts,
 )
@@ -271,6 +272,22 @@ def test_a_traj_gives_the_terms_that_were_played(protocol, girf):
     expected = np.array([exam.played_terms(shot)[40:] for shot in range(exam.shots)])
     errors = (task.shots().terms - expected) @ basis(task.maps.grid.positions_m(task.maps.mask)[::7])
     assert abs(errors - errors[:, -1:]).max() < 0.1  # a prephaser's own concomitant phase stays in the image
+
+
+def test_the_scanners_shift_may_follow_the_nominal_trajectory_of_another_time(girf):
+    exam = exam_of(**SMALL, **OBLIQUE, traj_unit="rad/m", dwell_us=5.0)
+    centre_m = np.array(exam.grids[0].axes)[:0:-1] @ exam.grids[0].centre_m
+
+    def two_samples_ahead(readout):
+        further = (np.roll(readout.traj, -2, axis=0) - readout.traj) @ centre_m
+        return changed(readout, data=(readout.data * np.exp(-1j * further)).astype(np.complex64))
+
+    def samples(scan, **settings):
+        (task,) = tasks_of(scan, true_maps(exam), girf=girf, traj_unit="rad/m", **settings)
+        return task.shots().data[0, :-2]
+
+    found = samples(with_readouts(exam.scan(), two_samples_ahead), fov_shift_delay_us=10)
+    np.testing.assert_allclose(found, samples(exam.scan()), rtol=1e-3)
 
 
 def test_a_delay_is_found_on_top_of_the_response(tmp_path, caplog):

@@ -6,8 +6,10 @@ import pytest
 
 from gadgets.hosts.replay import open_scan
 from gadgets.sequence.bands import band_frequencies_hz
+from gadgets.stages.chain import open_stream
+from gadgets.stages.model.context import Context
 from nfsense_core.errors import InputError
-from tests.reading.scans import NO_LIMITS, RIGHT, N, acquisition, error, signal, stream, subject
+from tests.reading.scans import NO_LIMITS, RIGHT, N, acquisition, error, signal, stream, subject, true_maps
 from tests.reading.test_pulseq import SYSTEM, Builder
 from tests.support import changed, read_images, settings_of
 
@@ -57,6 +59,14 @@ def assert_separated(nfsense, folder, scan, seq, *words):
 
 def test_the_pulses_give_the_bands_and_the_blips_are_no_partitions(nfsense, tmp_path):
     assert_separated(nfsense, tmp_path, *played(tmp_path))
+
+
+def test_maps_are_taken_where_the_bands_lie_and_not_where_the_data_are_demodulated_to(tmp_path):
+    scan, seq = played(tmp_path)
+    with open_scan(scan, None, settings_of(), seq) as raw:
+        tasks = list(open_stream(raw.header, raw.messages, settings_of(), Context(maps=true_maps(EXAM))).tasks)
+    heights_m = [[band.centre_m[2] for band in task.encoded.grid.slices] for task in tasks]
+    np.testing.assert_allclose(heights_m, HEIGHTS_M.reshape(2, 2).T, atol=1e-6)
 
 
 def test_where_the_pulses_show_no_bands_settings_give_them(nfsense, tmp_path):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from nfsense_core import Grid, Maps, reconstruct
 from nfsense_core.solve.density import density_weights
@@ -20,6 +21,14 @@ def test_spokes_get_a_ramp_up_to_the_typical_radius():
     weights, ramp = density_weights(terms_of(SPOKES), GRID), np.minimum(1, 3 * radius)
     assert abs(weights - ramp)[radius > 0.05].max() < 0.2
     assert abs(weights - ramp).mean() < 0.03
+
+
+def test_a_slice_gets_the_same_weights_however_it_is_turned():
+    rotation, terms = Rotation.from_rotvec([0.5, -0.7, 0.3]).as_matrix(), terms_of(SPOKES)
+    turned = np.concatenate([terms[..., :1], terms[..., 1:] @ rotation.T], axis=-1)
+    np.testing.assert_allclose(
+        density_weights(turned, GRID.in_frame(rotation)), density_weights(terms, GRID), rtol=1e-4
+    )
 
 
 def test_even_samples_keep_their_weight_and_a_partition_that_repeats_is_halved():
