@@ -107,7 +107,7 @@ class ImageArrays:
     head: ismrmrd.AcquisitionHeader
 
     def keys(self) -> tuple[str, ...]:
-        return "data", "times", "terms", "maps", "noise_variance", "noise_variance"
+        return "data", "times", "terms", "maps", "noise_variance"
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
