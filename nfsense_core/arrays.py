@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from nfsense_core.encoding import DEFAULT_TOLERANCE
 from nfsense_core.errors import InputError, checked_array
 from nfsense_core.maps.maps import Maps
+from nfsense_core.maps.r2star import ECHOES_NEEDED
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Callback, Iterate, Reconstruction, solve
 from nfsense_core.solve.model import Shots
@@ -39,6 +40,7 @@ def reconstruct(
     regularizer_weight: float | Literal["auto"] = "auto",
     output_noise: bool = False,
     noise_variance: float | None = None,
+    r2star: bool = False,
 ) -> Reconstruction:
     """Solve for one slice or volume, under the signal model of `encoding_operator`.
 
@@ -57,6 +59,7 @@ def reconstruct(
         regularizer_weight: a factor on that weight, from 0.01 to 100. "auto" is 1.
         output_noise: also make the maps `noise` and `gfactor`, by solving up to 32 times more. It needs noise_variance.
         noise_variance: the mean of |noise|² in one sample of `data`. The wavelet's weight can do without it.
+        r2star: puts the decay of `maps.r2star` into the model. The image keeps the contrast of its echo time.
 
     Returns:
         An object with `image` (slice, phase, read), `iterations`, `stop_reason`, `residual`, `residuals` and `engine`.
@@ -77,12 +80,15 @@ def reconstruct(
     reference = _checked_reference(ssim_reference, count, maps)
     options = SolverOptions(
         *(count, engine, tolerance, kspace_filter, float(tikhonov), reference),
+        r2star=bool(r2star),
         regularizer=regularizer,
         regularizer_weight=_checked_weight(regularizer, regularizer_weight),
         noise_variance=_checked_variance(noise_variance, output_noise),
         noise_maps=bool(output_noise),
     )
     maps = _checked_maps(maps)
+    if r2star:
+        maps = replace(maps, r2star=_checked_r2star(maps))
     warn_of_units(shots.times, shots.terms, maps.grid.positions_m(maps.mask), maps.b0_hz[maps.mask], for_image=True)
 
     def shown(step: Iterate) -> str | None:
@@ -124,6 +130,16 @@ def _checked_reference(reference: ArrayLike | None, iterations: int | Criterion,
     if (reference is not None) != (iterations == "ssim"):
         raise InputError('iterations="ssim" and ssim_reference go together; give both or neither.')
     return None if reference is None else checked_array("ssim_reference", reference, np.complex128, maps.grid.shape)
+
+
+def _checked_r2star(maps: Maps) -> np.ndarray:
+    if maps.r2star is None:
+        raise InputError(
+            f"r2star=True needs maps.r2star, in 1/s. Calibrate from {ECHOES_NEEDED}, or give Maps a map of your own."
+        )
+    if np.shape(maps.r2star) != maps.grid.shape:
+        raise InputError(f"maps.r2star has the shape {np.shape(maps.r2star)}; it must be {maps.grid.shape}.")
+    return np.asarray(maps.r2star)
 
 
 def _checked_maps(maps: Maps) -> Maps:

@@ -27,6 +27,7 @@ from nfsense_core.solve.wavelet import wavelet_regularized
 log = logging.getLogger(__name__)
 
 _FAINTEST_SENSITIVITY = 1e-4  # of the strongest; intensity correction would blow up the noise of fainter voxels
+_STRONGEST_VOXEL = 1.5  # times a typical one's signal over the readout, with decay
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,12 @@ Callback = Callable[[Iterate], str | None]  # a text ends the solve, and becomes
 def plan_model(shots: Shots, maps: Maps, options: SolverOptions, resources: Resources, on_cpu: bool = False) -> Model:
     """The steps that need no data. The grid of `maps` is in scanner coordinates."""
     mask, j, S = intensity_correction(maps)  # j = 1 / sqrt(Σ|S|²), and S comes times j
-    problem = Problem.checked(shots.times, shots.terms, maps.grid.positions_m(mask), maps.b0_hz[mask], S)
+    r2star = maps.r2star[mask] if options.r2star and maps.r2star is not None else None
+    problem = Problem.checked(shots.times, shots.terms, maps.grid.positions_m(mask), maps.b0_hz[mask], S, r2star)
+    if problem.decay:
+        S, evening = problem.sensitivities, decay_correction(problem.decay.rms(problem.times))
+        S *= evening[:, None]
+        j *= evening
     resources = left_for_tables(working_bytes(maps.grid, len(j), problem.coils, shots.times.size), resources)
     if on_cpu:
         E = plan_on_cpu(problem, options.tolerance, resources)
@@ -140,6 +146,15 @@ def intensity_correction(maps: Maps) -> tuple[np.ndarray, np.ndarray, np.ndarray
     for column, coil in zip(corrected.T, maps.sensitivities, strict=True):
         column[:] = coil[mask] / strength
     return mask, 1 / strength, corrected
+
+
+def decay_correction(rms: np.ndarray) -> np.ndarray:
+    """A further factor (voxels,) on j, from each voxel's RMS signal over the readout. It changes only CG's path.
+
+    Before the echo time a fast voxel is far stronger than the others, and CG would spend its steps on it. A weak voxel
+    is not raised, since its noise would then come in before the others' detail.
+    """
+    return 1 / np.maximum(np.median(rms), rms / _STRONGEST_VOXEL)
 
 
 def _peak(sigma: np.ndarray) -> np.float32:

@@ -7,9 +7,11 @@ import numpy as np
 
 from gadgets.calibration.exam import Exam
 from gadgets.settings import Settings
+from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid, as_vector
 from nfsense_core.maps import Maps
 from nfsense_core.maps.masks import grown
+from nfsense_core.maps.r2star import ECHOES_NEEDED
 from nfsense_core.maps.resampling import FOURIER_REACH, SLICE_REACH, resample
 
 log = logging.getLogger(__name__)
@@ -25,6 +27,7 @@ class Calibration:
     phase_sign: int
     phase_sign_declared: bool  # by the header's phaseSign or the setting, not guessed from the vendor
     exam: Exam
+    echo_times_s: tuple[float, ...] = ()  # of the prescan, rising; a file of format 1 does not have them
     volumetric: bool = False  # the slice axis was Fourier-encoded
     # The mask settings at calibration. They are not applied to `stacks`, so that a scan can still override them.
     masked: bool = True
@@ -42,12 +45,27 @@ class Calibration:
                 "corrected. Acquire two or more fully sampled echoes, or give a map with --b0."
             )
 
+    def require_r2star(self) -> None:
+        if all(stack.r2star is not None for stack in self.stacks):
+            return
+        times_s, remedy = self.echo_times_s, f"Acquire a prescan with {ECHOES_NEEDED}"
+        if not times_s:
+            cause = "the calibration is of format 1, from a release that made none"
+            remedy = "Calibrate or send the prescan again"
+        elif len(times_s) == 1:
+            cause = "the prescan has only one echo"
+        else:
+            cause = f"the prescan has only {len(times_s)} echoes within {np.ptp(times_s) * 1e3:.3g} ms"
+        raise InputError(f"r2star=true needs an R2* map, but {cause}. {remedy}, or set r2star=false.")
+
     def maps_on(self, grid: Grid, settings: Settings) -> Maps:
         """The maps on a scan's grid, which is in patient coordinates. The mask is empty where there is no object.
 
         Raises:
-            InputError: if the prescan does not cover the grid.
+            InputError: if the prescan does not cover the grid, or gave no R2* map although the settings need one.
         """
+        if settings.r2star:
+            self.require_r2star()
         maps = resample(self.stacks, grid, FOURIER_REACH if self.volumetric else SLICE_REACH)
         if not (self.masked if settings.mask is None else settings.mask):
             return replace(maps, mask=np.ones(grid.shape, bool))

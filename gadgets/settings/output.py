@@ -10,7 +10,9 @@ class OutputSettings:
 
     output: Literal["magnitude", "complex"] = setting("magnitude", "What the main series holds.")
     output_phase: bool = setting(False, "Add a series of phase images, in rad.")
-    output_maps: bool = setting(False, "Add series with the B0 map in Hz, the mask and the sensitivities.")
+    output_maps: bool = setting(
+        False, "Add series with the B0 map in Hz, the mask, the sensitivities and any R2* map in 1/s."
+    )
     output_noise: bool = setting(
         False,
         "Add series with each voxel's noise and g-factor. It needs noise scans, and solves the first image of each "

@@ -44,6 +44,11 @@ class SolverSettings:
         DEFAULT_TOLERANCE, "The relative error that an approximating engine may make.", within=(LEAST_TOLERANCE, 0.1)
     )
     kspace_filter: bool = setting(True, "Remove what lies outside the convex hull of the trajectory.")
+    r2star: bool = setting(
+        False,
+        "Let each voxel decay during the readout, by the prescan's R2* map. It sharpens long gradient-echo readouts, "
+        "and keeps the contrast of the echo time.",
+    )
     virtual_coils: int | None = setting(
         None, "Compress the channels to this many. `auto` keeps all.", within=(1, 1024), off="auto"
     )
@@ -58,6 +63,7 @@ class SolverSettings:
     def solver_options(self) -> SolverOptions:
         return SolverOptions(
             *(self.iterations, self.engine, self.tolerance, self.kspace_filter, self.tikhonov),
+            r2star=self.r2star,
             regularizer=self.regularizer,
             regularizer_weight=self.regularizer_weight,
         )

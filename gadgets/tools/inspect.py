@@ -213,6 +213,9 @@ def _calibration_facts(calibration: Calibration) -> Facts:
         if stack.mask.any():
             low, middle, high = np.percentile(stack.b0_hz[stack.mask], [1, 50, 99])
             facts.append(("B0", f"median {middle:.1f} Hz, 98 % within {low:.0f} to {high:.0f} Hz"))
+            if stack.r2star is not None:
+                low, middle, high = np.percentile(stack.r2star[stack.mask], [1, 50, 99])
+                facts.append(("R2*", f"median {middle:.1f}/s, 98 % within {low:.0f} to {high:.0f}/s"))
     return facts
 
 

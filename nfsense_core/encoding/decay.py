@@ -15,6 +15,7 @@ from nfsense_core.fields.basis import LINEAR
 _SAME_PASS_RAD = 0.3  # RMS over the voxels: a fifth of a step in k-space, and far above a camera's noise
 _MOST_GROWTH = 25.0  # of the exponent, back to the first sample; a normal operation squares it in float32
 _MOST_EXPONENT = 40.0  # nothing is left by then, and numbers near underflow are slow to compute with
+_RMS_TIMES, _RMS_RATES = 256, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,13 @@ class Decay:
     def elapsed_s(self, times: np.ndarray) -> np.ndarray:
         """(samples,) of all shots in turn."""
         return times.ravel() - self.start_s
+
+    def rms(self, times: np.ndarray) -> np.ndarray:
+        """(voxels,): of each one's signal over the samples, where it is 1 at the echo time."""
+        elapsed_s = np.quantile(self.elapsed_s(times), (np.arange(_RMS_TIMES) + 0.5) / _RMS_TIMES)
+        rates = np.linspace(0, self.r2star.max(), _RMS_RATES)
+        logarithms = np.log(np.square(remaining(elapsed_s, rates), dtype=float).mean(axis=0)) / 2
+        return self.gains * np.exp(np.interp(self.r2star, rates, logarithms))
 
     def of_voxels(self, voxels: np.ndarray) -> "Decay":
         return replace(self, r2star=self.r2star[voxels])

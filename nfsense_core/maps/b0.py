@@ -46,7 +46,7 @@ def smooth_b0(
     `noise_level` is an upper bound on the noise of the echoes that were fitted; it may be infinite.
     None says that the noise varies in space.
     """
-    noise_hz = _noise_hz(fit, drowning_level, noise_level, bright_tissue(magnitude, trusted))
+    noise_hz = standard_error_hz(fit, drowning_level, noise_level, bright_tissue(magnitude, trusted))
     brightest = ndimage.maximum_filter(magnitude, _RINGING_WINDOW)
     brightness = np.maximum(magnitude / np.maximum(brightest, 1e-30), 1e-3)
     reliability = np.median(noise_hz[trusted]) / noise_hz * np.minimum(brightness / _FULL_BRIGHTNESS, 1)
@@ -61,7 +61,9 @@ def smooth_b0(
     return np.ascontiguousarray(nearest_filled(b0_hz, domain, grid.spacing_m))
 
 
-def _noise_hz(fit: FieldFit, drowning_level: np.ndarray, noise_level: float | None, tissue: np.ndarray) -> np.ndarray:
+def standard_error_hz(
+    fit: FieldFit, drowning_level: np.ndarray, noise_level: float | None, tissue: np.ndarray
+) -> np.ndarray:
     """Each voxel's standard error, by the noise or by its own residual."""
     precision = np.maximum(fit.precision, 1e-6 * fit.precision.max())
     roughness, places = _roughness(fit.b0_hz[tissue], precision[tissue], tissue)

@@ -18,6 +18,7 @@ from nfsense_core.maps.echoes import fit_field, pool_dim_voxels, wrapped_fractio
 from nfsense_core.maps.fat import remove_fat
 from nfsense_core.maps.maps import Maps
 from nfsense_core.maps.masks import grown, reconstruction_mask, trusted_mask
+from nfsense_core.maps.r2star import r2star_map, shows_decay
 from nfsense_core.maps.sensitivities import align_phases, smooth_sensitivities
 from nfsense_core.maps.smoothing import nearest_filled
 from nfsense_core.resources import Resources
@@ -92,7 +93,7 @@ def calibrate(
     spatial_unwrapping: bool = False,
     threads: int | None = None,
 ) -> Maps:
-    """Masks, coil sensitivities and a B0 map from a gradient-echo prescan.
+    """Masks, coil sensitivities, a B0 map and an R2* map from a gradient-echo prescan.
 
     Args:
         coil_images: (echo, coil, slice, phase, read), complex, with a phase that goes with exp(+i·2π·b0·TE).
@@ -108,7 +109,7 @@ def calibrate(
 
     Returns:
         Maps that are defined in every voxel. The sensitivities belong to the coils as given, not whitened, and have
-        unit norm over them.
+        unit norm over them. `r2star` is None unless there are three or more echoes that span at least 3 ms.
 
     Raises:
         InputError: for a wrong shape, a value that is not finite, unusable echo times, or images without an object.
@@ -160,10 +161,11 @@ def estimate_maps(
     else:
         vectors = nearest_filled(vectors, trusted, grid.spacing_m)
 
+    r2star = r2star_map(combination, times_s, trusted, options.unfolded) if shows_decay(times_s) else None
     b0_hz = np.zeros(grid.shape, np.float32)
     if len(times_s) > 1:
         b0_hz = _b0_map(combination, times_s, trusted, mask, grid, options)
-    return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted)
+    return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted, r2star)
 
 
 def _b0_map(

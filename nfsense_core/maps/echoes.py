@@ -1,5 +1,6 @@
-"""The phase of the combined echoes over time: each voxel's frequency, and how well it is known."""
+"""The combined echoes over time: each voxel's frequency and decay, and how well they are known."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,13 +70,24 @@ def fit_field(echoes: np.ndarray, times_s: np.ndarray, domain: np.ndarray, *, un
     if unwrap:
         phase = unwrap_in_space(phase, np.sqrt(abs(advance)), domain)
     rate = phase / gaps[closest].mean()
+    return _fit_voxels(echoes, times_s, domain, lambda values, block: _unwrap_in_time(values, gaps, rate[block]))
+
+
+def fit_decay(echoes: np.ndarray, times_s: np.ndarray, domain: np.ndarray) -> FieldFit:
+    """The same fit to the logarithm of the magnitude, which is an imaginary phase. Its frequency is R2* / 2π."""
+    return _fit_voxels(echoes, times_s, domain, lambda values, _: -np.log(abs(values) + 1e-30).astype(np.float64))
+
+
+def _fit_voxels(
+    echoes: np.ndarray, times_s: np.ndarray, domain: np.ndarray, phases_of: Callable[[np.ndarray, slice], np.ndarray]
+) -> FieldFit:
     voxels = np.flatnonzero(domain)
     series = echoes.reshape(len(echoes), -1)
     fitted = np.zeros((3, domain.size), np.float32)
     for start in range(0, len(voxels), _BLOCK_VOXELS):
         block = slice(start, start + _BLOCK_VOXELS)
         values = series[:, voxels[block]]
-        fitted[:, voxels[block]] = _fit_line(_unwrap_in_time(values, gaps, rate[block]), abs(values), times_s)
+        fitted[:, voxels[block]] = _fit_line(phases_of(values, block), abs(values), times_s)
     return FieldFit(*fitted.reshape(3, *domain.shape))
 
 

@@ -22,6 +22,7 @@ class Maps:
     b0_hz: np.ndarray  # (slice, phase, read), float32
     mask: np.ndarray  # (slice, phase, read), bool: where the image may be other than zero
     trusted: np.ndarray | None = None  # (slice, phase, read), bool: where the prescan had signal above its noise
+    r2star: np.ndarray | None = None  # (slice, phase, read), float32, 1/s; None unless the echoes show decay
 
     def moved(self, grid: Grid, change: Callable[[np.ndarray], np.ndarray]) -> "Maps":
         """On another grid, with `change` applied to every map. It acts on the last three axes."""
@@ -38,8 +39,9 @@ class Maps:
         return {name: values for name, values in self.named().items() if values.ndim == 3 and values.dtype != bool}
 
     @classmethod
-    def empty(cls, grid: Grid, coils: int) -> "Maps":
+    def empty(cls, grid: Grid, coils: int, with_r2star: bool = False) -> "Maps":
         """For a grid that holds no object."""
         nowhere = np.zeros(grid.shape, bool)
         sensitivities = np.full((coils, *grid.shape), coils**-0.5, np.complex64)
-        return cls(grid, sensitivities, np.zeros(grid.shape, np.float32), nowhere, nowhere)
+        zeros = np.zeros(grid.shape, np.float32)
+        return cls(grid, sensitivities, zeros, nowhere, nowhere, zeros if with_r2star else None)

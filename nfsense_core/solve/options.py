@@ -34,6 +34,7 @@ class SolverOptions:
     kspace_filter: bool = True
     tikhonov: float = 0.0  # relative to the diagonal of the normal matrix
     reference: np.ndarray | None = None  # (slice, phase, read), for "ssim"
+    r2star: bool = False  # whether the maps' R2* is part of the model
     regularizer: Regularizer = "none"
     regularizer_weight: float | None = None  # a factor on the weight that follows from the noise
     noise_variance: float | None = None  # of one complex sample, where a noise scan shows it

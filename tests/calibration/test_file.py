@@ -1,4 +1,4 @@
-"""The calibration file. `format1.cal` was written by the first release, and must open for ever."""
+"""The calibration file. `format1.cal` and `format2.cal` were written by releases, and must open for ever."""
 
 import hashlib
 import json
@@ -15,6 +15,8 @@ from tests.calibration.prescans import simulated
 from tests.support import calibrated, with_header
 
 FIXTURE = Path(__file__).with_name("format1.cal")
+FIXTURE_2 = FIXTURE.with_name("format2.cal")
+NEW_KEYS = ("maps", "echo_times_s")  # of format 2
 
 
 def counting_maps(grid):
@@ -37,6 +39,12 @@ CONTENT = Calibration(
     masked=False,
     mask_grow_mm=2.5,
 )
+CONTENT_2 = replace(
+    CONTENT,
+    stacks=tuple(replace(stack, r2star=10 * (stack.b0_hz + 2.5)) for stack in CONTENT.stacks),
+    echo_times_s=(0.002, 0.0045, 0.007),
+    warnings=("One.",),
+)
 
 
 def assert_equal(found, expected):
@@ -45,7 +53,8 @@ def assert_equal(found, expected):
             np.testing.assert_equal(getattr(found, name), value, name)
     for maps, other in zip(found.stacks, expected.stacks, strict=True):
         assert maps.grid == other.grid
-        for name in ("sensitivities", "b0_hz", "mask", "trusted"):
+        assert maps.named().keys() == other.named().keys()
+        for name in other.named():
             np.testing.assert_allclose(getattr(maps, name), getattr(other, name), 1e-7, err_msg=name)
 
 
@@ -65,15 +74,22 @@ def test_format_1_still_opens():
     assert_equal(load_calibration(FIXTURE), CONTENT)
 
 
+def test_format_2_still_opens():
+    assert struct.unpack_from("<I", FIXTURE_2.read_bytes(), 16) == (2,)
+    assert_equal(load_calibration(FIXTURE_2), CONTENT_2)
+
+
+@pytest.mark.parametrize("content", [CONTENT, CONTENT_2])
 @pytest.mark.parametrize("change", [{}, {"noise_covariance": None, "coil_labels": (), "exam": Exam({}, *[None] * 3)}])
-def test_what_is_saved_comes_back(tmp_path, change):
-    save_calibration(replace(CONTENT, **change), tmp_path / "maps")
-    assert_equal(load_calibration(tmp_path / "maps"), replace(CONTENT, **change))
+def test_what_is_saved_comes_back(tmp_path, content, change):
+    save_calibration(replace(content, **change), tmp_path / "maps")
+    assert_equal(load_calibration(tmp_path / "maps"), replace(content, **change))
 
 
-def test_no_flipped_byte_goes_unnoticed(tmp_path):
-    content = FIXTURE.read_bytes()
-    for place, byte in enumerate(content):
+@pytest.mark.parametrize(("fixture", "step"), [(FIXTURE, 1), (FIXTURE_2, 13)], ids=["1", "2"])
+def test_no_flipped_byte_goes_unnoticed(tmp_path, fixture, step):
+    content = fixture.read_bytes()
+    for place, byte in list(enumerate(content))[::step]:
         message = refusal(content[:place] + bytes([byte ^ 1 << place % 8]) + content[place + 1 :], tmp_path / "maps")
         assert ("not an nfsense calibration" if place < 16 else "damaged") in message
 
@@ -85,8 +101,8 @@ def test_a_file_of_any_other_length_is_refused(tmp_path):
 
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
-    content = sealed(FIXTURE.read_bytes()[:16] + struct.pack("<I", 2) + b"any layout")
-    assert "format 2, and this nfsense reads up to 1. Upgrade" in refusal(content, tmp_path / "maps")
+    content = sealed(FIXTURE.read_bytes()[:16] + struct.pack("<I", 3) + b"any layout")
+    assert "format 3, and this nfsense reads up to 2. Upgrade" in refusal(content, tmp_path / "maps")
 
 
 @pytest.mark.parametrize("content", [b"", b"\x89HDF\r\n\x1a\n" + bytes(100), b"some text"])
@@ -126,6 +142,50 @@ def test_a_description_that_makes_no_sense_is_refused_despite_its_checksum(tmp_p
 def test_keys_of_a_later_release_are_passed_over(tmp_path):
     (tmp_path / "maps").write_bytes(described(something_new=1))
     assert_equal(load_calibration(tmp_path / "maps"), CONTENT)
+
+
+def rewrite_as_format_1(path):
+    """As the first release would have written it."""
+    calibration = load_calibration(path)
+    save_calibration(replace(calibration, stacks=tuple(replace(s, r2star=None) for s in calibration.stacks)), path)
+    content = path.read_bytes()
+    (length,) = struct.unpack_from("<I", content, 20)
+    kept = {key: value for key, value in json.loads(content[24 : 24 + length]).items() if key not in NEW_KEYS}
+    text = json.dumps(kept).encode()
+    path.write_bytes(sealed(content[:16] + struct.pack("<II", 1, len(text)) + text + content[24 + length : -32]))
+
+
+def with_maps(change, added=(b"", b"")):
+    """Format 2 with another list of maps, and with bytes `added` after each stack's arrays."""
+    content = FIXTURE_2.read_bytes()
+    (length,) = struct.unpack_from("<I", content, 20)
+    description, arrays = json.loads(content[24 : 24 + length]), content[24 + length : -32]
+    text = json.dumps(description | {"maps": change(description["maps"])}).encode()
+    second = len(arrays) - 6 * (2 * 8 + 4 + 1 + 1 + 4)
+    arrays = arrays[:second] + added[0] + arrays[second:] + added[1]
+    return sealed(content[:20] + struct.pack("<I", len(text)) + text + arrays)
+
+
+def test_maps_of_a_later_release_are_passed_over(tmp_path):
+    later = {"name": "b1", "type": "complex128", "per_coil": True, "unit": "T"}
+    added = [np.full(2 * voxels, np.nan, "<c16").tobytes() for voxels in (12, 6)]
+    (tmp_path / "maps").write_bytes(with_maps(lambda maps: [*maps, later], added))
+    assert_equal(load_calibration(tmp_path / "maps"), CONTENT_2)
+
+
+@pytest.mark.parametrize(
+    ("index", "change"),
+    [
+        (1, {"name": "other"}),  # no B0
+        (4, {"name": "b0_hz"}),
+        (4, {"type": "int32"}),
+        (4, {"type": "O"}),
+        (4, {"per_coil": True}),
+    ],
+)
+def test_a_list_of_maps_that_makes_no_sense_is_refused(tmp_path, index, change):
+    content = with_maps(lambda maps: [each | change if n == index else each for n, each in enumerate(maps)])
+    assert "damaged" in refusal(content, tmp_path / "maps")
 
 
 def test_the_file_names_nobody(tmp_path):

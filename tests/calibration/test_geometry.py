@@ -122,7 +122,8 @@ def test_a_stack_beside_the_object_does_not_spoil_the_other(caplog):
     exam, beside, prescan = two_stacks(rotation_deg=(0.0, 0.0, 0.0), offset_mm=(0.0, 0.0, 150.0))
     assert_right(prescan, exam)
     assert "Slices [2, 3] of the prescan show no object" in caplog.text
-    assert not calibrated(prescan).maps_on(beside.grids[0], settings_of()).mask.any()
+    maps = calibrated(prescan).maps_on(beside.grids[0], settings_of(r2star=True))
+    assert not maps.mask.any() and not maps.r2star.any()
 
 
 def test_a_narrow_gap_between_slices_is_bridged_and_a_wide_one_is_not():

@@ -112,7 +112,7 @@ def test_a_sign_that_only_the_scan_declares_holds_for_its_prescan():
 def test_phase_and_maps_follow_in_series_of_their_own():
     exam = exam_of(repetitions=2)
     images = images_of(exam, output="complex", output_phase=True, output_maps=True)
-    assert [image.image_series_index for image in images] == [1, 2, 3, 4, 5, 1, 2]
+    assert [image.image_series_index for image in images] == [1, 2, 3, 4, 5, 8, 1, 2]
     main, phase, b0, mask, sensitivities = images[:5]
     np.testing.assert_array_equal(phase.data, np.angle(main.data))
     assert np.median(np.abs(b0.data[0] - exam.true_maps().b0_hz)[exam.inside()]) < 2
@@ -123,6 +123,6 @@ def test_phase_and_maps_follow_in_series_of_their_own():
 @pytest.mark.parametrize(("setting", "coils"), [({"virtual_coils": 8}, [8]), ({"coil_energy": 0.98}, range(3, 12))])
 def test_compressed_coils_give_nearly_the_same_image(setting, coils):
     exam = exam_of(coils=16)
-    main, *_, sensitivities = images_of(exam, output_maps=True, **setting)
+    main, *_, sensitivities, _ = images_of(exam, output_maps=True, **setting)
     assert len(sensitivities.data) in coils
     assert difference([main], images_of(exam)) < 0.02

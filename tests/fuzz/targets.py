@@ -113,9 +113,9 @@ def calibration(raw, folder):
 
 
 def calibration_samples(folder):
-    content = (Path(__file__).parents[1] / "calibration/format1.cal").read_bytes()[:-32]
-    end = 24 + struct.unpack_from("<I", content, 20)[0]
-    for change in ({}, {"exam": asdict(_EXAM), "warnings": ["One."]}):
+    for version, change in ((1, {}), (2, {"exam": asdict(_EXAM), "warnings": ["One."]})):
+        content = (Path(__file__).parents[1] / f"calibration/format{version}.cal").read_bytes()[:-32]
+        end = 24 + struct.unpack_from("<I", content, 20)[0]
         yield content[:20] + json.dumps(json.loads(content[24:end]) | change).encode() + _NEXT_FILE + content[end:]
 
 

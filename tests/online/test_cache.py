@@ -8,6 +8,7 @@ from gadgets.cache import store
 from gadgets.hosts.online.buffer import Buffer
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.simulation import Stream
+from tests.calibration.test_file import rewrite_as_format_1
 from tests.online.support import (
     QUICK,
     Peer,
@@ -163,6 +164,16 @@ def test_a_setting_that_the_cached_maps_lack_gets_a_warning(empty, exam):
     for given in (None, '{"b0_smoothing": 2.0, "mask_grow_mm": 3}'):
         assert exchange(empty.port, scan_of(exam), parameters=given).texts == []
     assert "b0_smoothing=3" in exchange(empty.port, scan_of(exam), parameters='{"b0_smoothing": 3}').warnings[0]
+
+
+def test_an_entry_of_format_1_serves_as_before_but_has_no_decay(empty, exam):
+    calibrate(empty.port, exam)
+    calibrate(empty.port, exam)
+    assert exchange(empty.port, scan_of(exam), parameters='{"r2star": true}').errors == []
+    rewrite_as_format_1(max(stored(empty), key=lambda path: path.stat().st_mtime_ns))
+    assert difference(exchange(empty.port, scan_of(exam)).images, offline(exam)) < 1e-5
+    peer = exchange(empty.port, scan_of(exam), parameters='{"r2star": true}')  # and the older one does not stand in
+    assert (peer.images, "of format 1" in peer.errors[0]) == ([], True)
 
 
 def test_an_anonymous_calibration_does_not_stand_in_for_a_known_exams(empty, exam):

@@ -153,7 +153,7 @@ def test_a_scanners_images_suit_gadgetrons_dicom_gadget(server, volume):
     parameters = '{"output_maps": true, "output_phase": true}'
     images = exchange(server.port, scan_of(volume), named("nfsense_scanner"), parameters).images
     assert {(image.data.shape, image.data.dtype.name) for image in images} == {((1, 1, 16, 16), "uint16")}
-    assert [int(image.meta["GADGETRON_ImageNumber"]) for image in images] == list(range(1, 4 * (4 + 4) + 1))
+    assert [int(image.meta["GADGETRON_ImageNumber"]) for image in images] == list(range(1, 4 * (5 + 4) + 1))
     windows = {
         image.meta["nfsense_content"]: (
             int(image.meta["GADGETRON_WindowCenter"]),
@@ -162,8 +162,8 @@ def test_a_scanners_images_suit_gadgetrons_dicom_gadget(server, volume):
         for image in images
     }
     magnitudes = dict.fromkeys(("main", "sensitivities"), (1024, 2048))
-    assert windows == magnitudes | {"phase": (2048, 4096), "b0": (2048, 400), "mask": (1, 2)}
-    coils = np.array([image.data for image in images[16:]], float).reshape(4, -1)
+    assert windows == magnitudes | {"phase": (2048, 4096), "b0": (2048, 400), "mask": (1, 2), "r2star": (500, 1000)}
+    coils = np.array([image.data for image in images[16:32]], float).reshape(4, -1)
     assert np.linalg.norm(coils, axis=0).max() == pytest.approx(2048, abs=2)
 
 

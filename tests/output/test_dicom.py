@@ -213,7 +213,7 @@ def test_a_whole_exam_is_valid_and_converts(recon, folder):
     exam = exam_of(**OBLIQUE, slices=2, repetitions=2, left_handed=True, scale=1e-6, coils=4)
     assert recon(exam, "-o", "out.nii", "--dicom", "new/dicom", output_phase=True, output_maps=True).status == 0
     dicom = folder / "new/dicom"
-    assert [len(planes) for planes in series_in(dicom)] == [4, 4, 2, 2, 8, 8]
+    assert [len(planes) for planes in series_in(dicom)] == [4, 4, 2, 2, 8, 8, 2]
     assert [error for path in dicom.glob("*-000002.dcm") for error in errors_of(path)] == []
     for pattern, name in {"1.nii": "", "2_ph.nii": "_part-phase", "3.nii": "_map-b0", "4.nii": "_map-mask"}.items():
         assert_converts_to(dicom, pattern, folder / f"out{name}.nii")

@@ -47,11 +47,11 @@ def test_a_series_with_phase_and_maps_holds_what_the_ismrmrd_file_does(recon, fo
     exam = exam_of(**OBLIQUE, slices=2, repetitions=2, signal_change=(1.0, 1.1), reuse_signal=True)
     for name in ("out.h5", "out.nii"):
         assert recon(exam, "-o", name, output="complex", output_phase=True, output_maps=True).status == 0
-    suffixes = ["", "_part-phase", "_map-b0", "_map-mask", "_map-sensitivities"]
+    suffixes = ["", "_part-phase", "_map-b0", "_map-mask", "_map-sensitivities", "_map-r2star"]
     assert names_in(folder, "*.nii") == sorted(f"out{suffix}.nii" for suffix in suffixes)
     volumes = [nibabel.load(f"out{suffix}.nii") for suffix in suffixes]
-    assert [volume.shape[2:] for volume in volumes] == [(2, 2), (2, 2), (2,), (2,), (2, 6)]
-    for series, volume in enumerate(volumes, 1):
+    assert [volume.shape[2:] for volume in volumes] == [(2, 2), (2, 2), (2,), (2,), (2, 6), (2,)]
+    for series, volume in zip((1, 2, 3, 4, 5, 8), volumes, strict=True):
         assert np.array_equal(volume.affine, volumes[0].affine)
         for image in read_images("out.h5", series):
             stored = np.asarray(volume.dataobj)[:, :, image.slice].T

@@ -35,7 +35,7 @@ from tests.support import (
 )
 
 REPORT = ("-o", "out.h5", "--report", "report.html")
-MAPS = ["masks", "b0", "sensitivities"]
+MAPS = ["masks", "b0", "decay", "sensitivities"]
 SOLVING = ["field-terms", "k-space-filter", "convergence"]
 MARKUP = '<script>x</script>"><b id=$\\q{$'
 

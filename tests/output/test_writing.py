@@ -123,14 +123,14 @@ def test_a_link_stays_a_link_and_a_private_file_private(tmp_path, name):
         ((*RECON, "-o", "out.nii"), 9000, "out.nii", []),
         (("calibrate", "scan.h5", "-o", "out.h5", "--report", "out.html"), 9000, "out.h5", []),
         (("calibrate", "scan.h5", "-o", "maps", "--report", "out.html"), None, "out.html", ["maps"]),
-        ((*RECON, "-o", "new.h5", "--report", "out.html"), 200_000, "out.html", ["new.h5"]),
+        ((*RECON, "-o", "new.h5", "--report", "out.html"), 220_000, "out.html", ["new.h5"]),
     ],
 )
 def test_a_full_disk_gets_one_message(nfsense, folder, arguments, room, refused, new):
     exam_of(matrix=16 if room is None else 32).scan(with_calibration=True).write("scan.h5")
     (folder / refused).write_text("an earlier result")
     before = contents_of(folder)
-    with room_for(room or 16_000):
+    with room_for(room or 18_000):
         result = nfsense(*arguments)
     assert (result.status, result.err.count("Error")) == (1, 1)
     assert f"Cannot write {refused}" in result.last_error

@@ -43,7 +43,11 @@ def _pairs(name: str) -> dict[str, str]:
 
 def expected_suffixes(settings: Settings | None) -> list[str]:
     """Those that a plain scan has besides the empty one."""
-    maps = ["_map-b0", "_map-mask", "_map-sensitivities"] if settings and settings.output_maps else []
+    maps = (
+        [f"_map-{name}" for name in ("b0", "mask", "sensitivities", "r2star")]
+        if settings and settings.output_maps
+        else []
+    )
     maps += ["_map-noise", "_map-gfactor"] if settings and settings.output_noise else []
     return ["_part-phase", *maps] if settings and settings.output_phase else maps
 

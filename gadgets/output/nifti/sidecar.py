@@ -16,7 +16,7 @@ from gadgets.output.provenance import shareable_settings, version
 from gadgets.settings import Settings
 from gadgets.stages.model.solvers import has_volumes
 
-UNITS = {"phase": "rad", "b0": "Hz"}
+UNITS = {"phase": "rad", "b0": "Hz", "r2star": "1/s"}
 _LARGEST_BYTES = 2**24
 _MOST_WARNINGS = 200
 # What the first release wrote only where it was known. It did not list its fields.

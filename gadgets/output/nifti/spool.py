@@ -13,7 +13,7 @@ from gadgets.mrd.library import ismrmrd
 from nfsense_core.grid import Grid
 
 SOLVER_FACTS = ("engine", "iterations", "stop_reason", "delay_us", "scale")  # meta attributes, after "nfsense_"
-_MAPS = ("b0", "mask", "sensitivities")
+_MAPS = ("b0", "mask", "sensitivities", "r2star")
 _NOISE_MAPS = ("noise", "gfactor")  # one for each time series, so a slice may have several
 _CONTENTS = ("main", "phase", *_MAPS, *_NOISE_MAPS)
 

@@ -48,6 +48,7 @@ def _sections(record: Record) -> Iterator[Element | None]:
     yield plots.series_section(record.courses) if len(record.courses) > 1 else None
     yield tiles.masks_section(views) if views else None
     yield tiles.b0_section(views) if views else None
+    yield tiles.r2star_section(views, record.settings.r2star or not record.iterations)
     yield tiles.sensitivities_section(record.coils) if record.coils else None
     yield plots.terms_section(record.encoding) if record.encoding else None
     yield plots.filter_section(record.encoding) if record.encoding else None

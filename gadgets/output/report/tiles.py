@@ -49,6 +49,18 @@ def b0_section(views: Sequence[View]) -> Element:
     return section("B0", note, _grid(tiles, len(views), "maps"), _scale("RdBu_r", f"−{limit:g} Hz", f"+{limit:g} Hz"))
 
 
+def r2star_section(views: Sequence[View], may_be_used: bool) -> Element | None:
+    shown = [(view, view.r2star) for view in views if view.r2star is not None]
+    if not any(view.mask.any() for view, _ in shown):
+        return None
+    low, median, high = np.percentile(np.concatenate([rates[view.mask] for view, rates in shown]), [0, 50, 100])
+    limit = max(10.0, float(f"{_percentile((rates[view.mask] for view, rates in shown), 99.5):.2g}"))
+    note = f"R2* inside the masks shown: {low:.0f} to {high:.0f}/s, with a median of {median:.1f}/s."
+    note += "" if may_be_used else " These images were made without it; r2star=true puts it into the model."
+    tiles = (_view_tile(view, _coloured(rates / limit, "viridis", view.mask), "R2*") for view, rates in shown)
+    return section("Decay", note, _grid(tiles, len(shown), "maps"), _scale("viridis", "0", f"{limit:g}/s"))
+
+
 def sensitivities_section(coils: Coils) -> Element:
     magnitudes = np.abs(coils.sensitivities)
     strongest = _percentile([magnitudes[magnitudes > 0]], 99.9) or 1.0

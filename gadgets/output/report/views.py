@@ -74,12 +74,13 @@ class View:
     b0_hz: np.ndarray
     mask: np.ndarray
     trusted: np.ndarray | None
+    r2star: np.ndarray | None
 
     @classmethod
     def of(cls, label: str, group: tuple[int, ...], cut: Cut, maps: Maps, image: np.ndarray | None = None) -> "View":
         magnitude = None if image is None else np.abs(cut.take(image))
-        trusted = None if maps.trusted is None else cut.take(maps.trusted)
-        return cls(label, group, cut, magnitude, cut.take(maps.b0_hz), cut.take(maps.mask), trusted)
+        trusted, r2star = (None if values is None else cut.take(values) for values in (maps.trusted, maps.r2star))
+        return cls(label, group, cut, magnitude, cut.take(maps.b0_hz), cut.take(maps.mask), trusted, r2star)
 
 
 @dataclass(frozen=True, eq=False)

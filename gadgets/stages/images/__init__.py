@@ -36,6 +36,7 @@ class Series(IntEnum):
     SENSITIVITIES = 5
     NOISE = 6
     GFACTOR = 7
+    R2STAR = 8
 
 
 def make_images(
@@ -61,7 +62,7 @@ def make_images(
         if result.noise is not None and result.gfactor is not None and key not in with_noise:
             with_noise.add(key)
             contents += [(Series.NOISE, result.noise), (Series.GFACTOR, result.gfactor)]
-        for series, voxels in contents:
+        for series, voxels in sorted(contents, key=lambda content: content[0]):
             number = series + SERIES_PER_ENCODING * spaces.setdefault(space, len(spaces))
             with hearing() as heard:
                 data, scaling = _stored(solved, series, voxels, scale, settings.output_type)
@@ -101,6 +102,8 @@ def _contents(
         sensitivities = for_sign(maps.sensitivities, phase_sign)
         is_for_display = settings.output_2d and settings.output_type != "float32"
         yield Series.SENSITIVITIES, np.abs(sensitivities) if is_for_display else sensitivities
+        if maps.r2star is not None:
+            yield Series.R2STAR, maps.r2star * maps.mask
 
 
 def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, kind: str) -> tuple[np.ndarray, Meta]:
@@ -108,7 +111,7 @@ def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, ki
     if np.iscomplexobj(voxels) or kind == "float32":
         return voxels.astype(np.complex64 if np.iscomplexobj(voxels) else np.float32), {}
     fixed = {Series.PHASE: (MIDDLE / np.pi, MIDDLE), Series.B0: (1.0, MIDDLE), Series.MASK: (1.0, 0)}
-    fixed[Series.GFACTOR] = (100.0, 0)
+    fixed |= {Series.GFACTOR: (100.0, 0), Series.R2STAR: (10.0, 0)}
     if series == Series.SENSITIVITIES:  # maps made elsewhere have a scale of their own
         scale = MIDDLE / (peak if (peak := float(voxels.max())) > 1.001 else 1.0)
     scale, zero = fixed.get(series, (scale, 0))
@@ -118,7 +121,9 @@ def _stored(solved: Solved, series: Series, voxels: np.ndarray, scale: float, ki
         log.warning("%s: %.2g %% of the voxels do not fit 12 bits.%s", solved.index, 100 * clipped, remedy)
     # One window for a whole series, or an empty slice would show as bright noise.
     widths = {Series.PHASE: 7, Series.B0: 400, Series.MASK: 2, Series.NOISE: MIDDLE // 16, Series.GFACTOR: 4}
-    width, is_rescaled = widths.get(series, MIDDLE), zero or series == Series.GFACTOR  # in whole rescaled units
+    widths[Series.R2STAR] = 100
+    width = widths.get(series, MIDDLE)  # in whole rescaled units
+    is_rescaled = zero or series in (Series.GFACTOR, Series.R2STAR)
     window = {"WindowCenter": str(0 if zero else width // 2), "WindowWidth": str(width)}
     rescale = {"RescaleIntercept": f"{-zero / scale:.9g}", "RescaleSlope": f"{1 / scale:.9g}"} if is_rescaled else {}
     # Gadgetron writes no rescaling into its DICOM files, so its window is in stored units.

@@ -16,6 +16,7 @@ from nfsense_core.maps.calibration import Channels, MapOptions, estimate_maps
 from nfsense_core.maps.combination import Combination, combine
 from nfsense_core.maps.echoes import ECHOES_FOR_ODD_TERM, readout_shift
 from nfsense_core.maps.masks import NoObjectError
+from nfsense_core.maps.r2star import shows_decay
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ class Estimation:
                 missed += group.numbers
                 if len(missed) == len(self.reading.lines.slabs):
                     raise
-                stacks += group.stacks(Maps.empty(group.grid, self.reading.lines.coils))
+                stacks += group.stacks(Maps.empty(group.grid, self.reading.lines.coils, shows_decay(self._times_s)))
             self._advance(group.grid.shape[0])
         if missed:
             log.warning("Slices %s of the prescan show no object.", sorted(missed))

@@ -159,6 +159,7 @@ class Prescan:
             phase_sign=self._phase_sign,
             phase_sign_declared=(settings.phase_sign or self._header.declared_phase_sign) is not None,
             exam=Exam.of(self._header, lines.head, settings),
+            echo_times_s=tuple(map(float, times.values())),
             volumetric=lines.volumetric,
             masked=settings.mask is not False,
             mask_grow_mm=settings.mask_grow_mm or 0.0,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -40,6 +40,8 @@ ScanMaps = Calibration | ExternalMaps | OwnCentre
 
 def map_source(maps: ScanMaps, b0_map: Volume | None, header: Header, settings: Settings) -> MapSource:
     sign = phase_sign(header, settings, maps if isinstance(maps, Calibration) else None)
+    if settings.r2star:
+        _require_r2star(maps)
     source: MapSource
     if isinstance(maps, Calibration):
         source = _Calibrated(maps, header, settings, sign)
@@ -48,6 +50,17 @@ def map_source(maps: ScanMaps, b0_map: Volume | None, header: Header, settings: 
     else:
         source = SelfCalibrated(maps, header, settings, sign)
     return _BandByBand(source if b0_map is None else _WithB0(source, b0_map), maps)
+
+
+def _require_r2star(maps: ScanMaps) -> None:
+    """For the whole scan, so that no older calibration of the exam stands in for the newest."""
+    if not isinstance(maps, Calibration):
+        cause = "an .npz has" if isinstance(maps, ExternalMaps) else "self_calibrate gives"
+        raise InputError(
+            f"r2star=true needs an R2* map, and {cause} none. Give a multi-echo prescan with --prescan, or set "
+            "r2star=false."
+        )
+    maps.require_r2star()
 
 
 def on_solving_grid(images: Iterable[Encoded | Failure], source: MapSource) -> Iterator[Encoded | Failure]:
@@ -102,8 +115,8 @@ class _BandByBand(Wrapped):
                     f"{error} If the band does not lie there, set multiband_spacing_mm; its sign counts."
                 ) from None
         named = [part.named() for part in parts]
-        joined: dict[str, Any] = {name: np.concatenate([each[name] for each in named], axis=-3) for name in named[0]}
-        return replace(parts[0], grid=grid, **joined)
+        common = [name for name in named[0] if all(name in each for each in named)]  # an older calibration has fewer
+        return Maps(grid, **{name: np.concatenate([each[name] for each in named], axis=-3) for name in common})
 
     def _bands(self, index: ImageIndex) -> list[ImageIndex]:
         if isinstance(self._maps, OwnCentre):

@@ -82,7 +82,7 @@ class TrialRunner:
         self.settings, self.base = settings.updated(base), base
         self.resources = settings.resources
         tolerance = min(settings.tolerance, DEFAULT_TOLERANCE)
-        self.options = SolverOptions(iterations=ITERATIONS, engine=settings.engine, tolerance=tolerance)
+        self.options = SolverOptions(ITERATIONS, settings.engine, tolerance, r2star=settings.r2star)
         self._trial_slice, self._present, self._tick = trial_slice, settings, tick
         task = trial_slice.task(self.settings)
         self.delay_s = task.delay_s
