@@ -39,12 +39,16 @@ _RESPONSE = "simulated-girf.npz"  # so that it replaces no measured one
 )
 @click.option("--multiband", type=click.IntRange(1, BANDS), default=1, metavar="N", help="Excite N slices at once.")
 @click.option("--nominal", is_flag=True, help="Do without a camera, and predict the terms by girf.")
+@click.option("--decay", is_flag=True, help="Let the signal decay as at 7 T, and correct it by r2star.")
 @with_settings
-def command(folder: Path, multiband: int, nominal: bool, settings: Settings) -> None:
+def command(folder: Path, multiband: int, nominal: bool, decay: bool, settings: Settings) -> None:
     """Simulate a head exam, reconstruct it, and draw the result."""
     LocalSolvers().require(settings)
     protocol = _with_bands(DEMO, multiband)
     protocol = replace(protocol, fields="nominal") if nominal else protocol
+    if decay:
+        protocol = replace(protocol, decay=True, readout_ms=45.0, echo_times_ms=(3.0, 6.0, 9.0, 12.0))
+        settings = replace(settings, r2star=True)
     exam = Exam(protocol, summation=operator_sum)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -73,6 +77,7 @@ def command(folder: Path, multiband: int, nominal: bool, settings: Settings) -> 
     for title, maps, variant in (
         ("No B0", _without_b0(calibration), settings),
         (lesser[0], calibration, lesser[1]),
+        *[("No decay", calibration, replace(settings, r2star=False))] * decay,
         ("Full model", calibration, settings),
     ):
         start = time.perf_counter()

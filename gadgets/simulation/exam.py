@@ -18,7 +18,7 @@ from gadgets.simulation.receiver import Receiver, channel_gains, noise_mixing
 from gadgets.simulation.response import write_response
 from gadgets.simulation.scan import Scan
 from gadgets.simulation.stream import Stream
-from gadgets.simulation.subject import Head, Subject
+from gadgets.simulation.subject import Decayed, Head, Subject
 from nfsense_core.grid import Grid
 from nfsense_core.maps.maps import Maps
 
@@ -85,6 +85,9 @@ class Exam:
             np.ascontiguousarray(stored if self.protocol.sign > 0 else stored.conj(), np.complex64),
             self.subject.b0_hz(positions).reshape(grid.shape).astype(np.float32),
             ndimage.binary_dilation(self.inside(grid), iterations=2),
+            r2star=self.subject.r2star(positions).reshape(grid.shape).astype(np.float32)
+            if self.protocol.decay
+            else None,
         )
 
     def write_maps(self, path: Path | str) -> Path:
@@ -105,8 +108,12 @@ class Exam:
         return write_response(path, self.protocol.deviation)
 
     def truth(self, grid: Grid | None = None) -> np.ndarray:
-        """The band-limited magnitude (slice, phase, read)."""
-        return truth.band_limited(self.protocol, self.subject, grid or self.grids[0])
+        """The band-limited magnitude (slice, phase, read). With decay, that at the centre of k-space."""
+        subject = self.subject
+        if self.protocol.decay:
+            k = np.array([self._scan.trajectory.k(shot, self.times) for shot in range(self.shots)])
+            subject = Decayed(subject, self.times[np.linalg.norm(k[..., :2], axis=-1).min(axis=0).argmin()])
+        return truth.band_limited(self.protocol, subject, grid or self.grids[0])
 
     def inside(self, grid: Grid | None = None) -> np.ndarray:
         """Where errors count: (slice, phase, read), bool."""

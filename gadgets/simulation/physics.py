@@ -55,8 +55,12 @@ def direct_sum(
     positions: np.ndarray,
     b0_hz: np.ndarray,
     sensitivities: np.ndarray,
+    r2star: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The signal (shots, samples, coils) of `density` (voxels,). The other arguments are `encoding_operator`'s."""
+    """The signal (shots, samples, coils) of `density` (voxels,). The other arguments are `encoding_operator`'s.
+
+    Decay, however, counts from time 0.
+    """
     count = terms.shape[-1]
     temporal = np.column_stack([terms.reshape(-1, count) / (2 * np.pi), times.ravel()])
     spatial = np.vstack([basis(positions)[:count], b0_hz])
@@ -69,11 +73,18 @@ def direct_sum(
             turns = temporal[samples] @ spatial[:, voxels]
             turns -= np.rint(turns)  # in float64; what is left loses only 1e-7 rad in float32
             phase = turns.astype(np.float32) * np.float32(2 * np.pi)
-            real, imaginary = ((part(phase) @ weights[voxels]).view(np.complex64) for part in (np.cos, np.sin))
+            parts = [np.cos(phase), np.sin(phase)]
+            if r2star is not None:
+                left = np.exp(-np.outer(temporal[samples, -1], r2star[voxels]), dtype=np.float32)
+                parts = [part * left for part in parts]
+            real, imaginary = ((part @ weights[voxels]).view(np.complex64) for part in parts)
             signal[samples] += real + 1j * imaginary
     return signal.reshape(*times.shape, -1)
 
 
 def operator_sum(density: np.ndarray, **problem: Any) -> np.ndarray:
     """`direct_sum` by the product's own operator: for exams too large for NumPy, and never to judge that operator."""
-    return encoding_operator(**problem).forward(density)
+    operator = encoding_operator(**problem)
+    if decay := operator.problem.decay:
+        density = density * np.exp(-decay.r2star * decay.echo_s)
+    return operator.forward(density)

@@ -1,4 +1,4 @@
-"""The lines of a Cartesian multi-echo prescan. They are short, so B0 acts only through the echo time."""
+"""The lines of a Cartesian multi-echo prescan. They are short, so B0 and R2* act only through the echo time."""
 
 from collections.abc import Iterator
 
@@ -49,6 +49,7 @@ def _echoes(protocol: Protocol, tissue: Tissue, grid: Grid) -> Iterator[np.ndarr
     for echo, time_ms in enumerate(protocol.echo_times_ms):
         backwards = _is_reversed(protocol, echo)
         phase = 2e-3 * np.pi * time_ms * tissue.b0_hz + protocol.odd_echo_rad * backwards
-        images[:, tissue.occupied] = at_excitation * np.exp(protocol.sign * 1j * phase).astype(np.complex64)
+        exponent = protocol.sign * 1j * phase - 1e-3 * time_ms * tissue.r2star
+        images[:, tissue.occupied] = at_excitation * np.exp(exponent).astype(np.complex64)
         lines = np.moveaxis(transformed(images, encodings), 0, 2)
         yield lines[..., ::-1] if backwards else lines

@@ -37,6 +37,7 @@ class Protocol:
     snr: float | None = 80.0  # of a voxel of density 1 amid the coils, before the g-factor; None: no noise or its scans
     noise_scans: Literal["both", "prescan", "scan", "neither"] = "both"
     scale: float = 1.0  # of all stored samples
+    decay: bool = False  # by the subject's R2*: from the excitation in the prescan, and from a readout's first sample
     seed: int = 0
     oversampling: int = 2  # the object's samples for each voxel, along each encoded axis
 

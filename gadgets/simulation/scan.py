@@ -61,6 +61,7 @@ class Scan:
             positions=tissue.positions @ self.to_scanner.T,
             b0_hz=protocol.sign * tissue.b0_hz,
             sensitivities=tissue.sensitivities,
+            **{"r2star": tissue.r2star} if protocol.decay else {},
         )
         centre = np.array(grid.axes[::-1]) @ grid.centre_m
         rng = np.random.default_rng([protocol.seed, repetition, number, 2])

@@ -17,6 +17,9 @@ class Subject(typing.Protocol):
     def b0_hz(self, positions: np.ndarray) -> np.ndarray:
         """(points,)."""
 
+    def r2star(self, positions: np.ndarray) -> np.ndarray:
+        """(points,), 1/s. Only a protocol with `decay` asks for it."""
+
     def sensitivities(self, positions: np.ndarray, coils: int) -> np.ndarray:
         """(points, coils), with a root sum of squares of about 1."""
 
@@ -75,6 +78,16 @@ class Head:
         ear = _bump(points, (-66, 12, -16), (34, 38, 36))
         return self.shim_hz * shim + self.hot_spot_hz * (sinus - 0.4 * ear)
 
+    def r2star(self, positions: np.ndarray) -> np.ndarray:
+        """As at 7 T: slow in the ventricles, and fast in the putamina's iron and beside the sinus."""
+        points = self._local_mm(positions)
+        rates = 32 + 55 * _bump(points, (8, -62, -8), (36, 30, 36))
+        for parts, rate in ((_PARTS[2:4], 75.0), (_PARTS[4:8], 5.0)):
+            for centre, axes, turn, _ in parts:
+                depth = _depth_in_ellipsoid(points, centre, axes, turn)
+                rates += (rate - rates) * np.clip(depth / self.edge_mm + 0.5, 0, 1)
+        return rates
+
     def sensitivities(self, positions: np.ndarray, coils: int) -> np.ndarray:
         points = (self._local_mm(positions) * 1e-3).astype(np.float32)
         fields = np.empty((len(points), coils), np.complex64)
@@ -89,6 +102,26 @@ class Head:
 
     def _local_mm(self, positions: np.ndarray) -> np.ndarray:
         return positions * 1e3 - self.centre_mm
+
+
+@dataclass(frozen=True)
+class Decayed:
+    """Another subject, `time_s` after its signal began to decay."""
+
+    subject: Subject
+    time_s: float
+
+    def density(self, positions: np.ndarray) -> np.ndarray:
+        return self.subject.density(positions) * np.exp(-self.time_s * self.subject.r2star(positions))
+
+    def b0_hz(self, positions: np.ndarray) -> np.ndarray:
+        return self.subject.b0_hz(positions)
+
+    def r2star(self, positions: np.ndarray) -> np.ndarray:
+        return self.subject.r2star(positions)
+
+    def sensitivities(self, positions: np.ndarray, coils: int) -> np.ndarray:
+        return self.subject.sensitivities(positions, coils)
 
 
 def _tissue(points: np.ndarray, radius: np.ndarray, depth_mm: np.ndarray, edge_mm: float) -> np.ndarray:

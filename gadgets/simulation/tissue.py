@@ -20,6 +20,7 @@ class Tissue:
     positions: np.ndarray  # (points, 3), m, LPS
     density: np.ndarray  # (points,), times each point's share of a voxel of the scan
     b0_hz: np.ndarray  # (points,)
+    r2star: np.ndarray  # (points,), 1/s; zero without decay
     sensitivities: np.ndarray  # (points, coils), with the channel gains
 
     @classmethod
@@ -30,4 +31,5 @@ class Tissue:
         positions = fine[occupied]
         share = math.prod(grid.fov_m) / density.size / math.prod(scan.spacing_m)
         sensitivities = subject.sensitivities(positions, protocol.coils) * channel_gains(protocol.coils)
-        return cls(occupied, positions, density[occupied] * share, subject.b0_hz(positions), sensitivities)
+        r2star = subject.r2star(positions) if protocol.decay else np.zeros(len(positions))
+        return cls(occupied, positions, density[occupied] * share, subject.b0_hz(positions), r2star, sensitivities)
