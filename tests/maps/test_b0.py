@@ -19,6 +19,7 @@ from tests.maps.phantoms import (
     images_of,
     loops,
     maps_of,
+    noise,
     on_voxels,
 )
 
@@ -130,11 +131,9 @@ def test_a_measured_block_of_brain_is_all_trusted_and_keeps_its_range(shared):
     assert np.median(abs(maps.b0_hz - plain)) < 1
 
 
-def test_slices_that_lie_far_apart_keep_their_own_detail():
-    detail = 0.6 * np.sin(20 * X) * np.sin(20 * Y)
-    slices = [images_of(b0_hz=FIELD + sign * detail, snr=30) for sign in (1, -1)]
-    together = maps_of(np.concatenate(slices, axis=2), grid=Grid((2, *GRID.shape[1:]), (0.05, *GRID.spacing_m[1:])))
-    alone = np.concatenate([maps_of(images).b0_hz for images in slices])
-    inner = on_voxels(disc(0.5))[0]
-    kept = [np.vdot((b0_hz[0] - b0_hz[1])[inner], on_voxels(detail)[0, inner]) for b0_hz in (together.b0_hz, alone)]
-    assert kept[0] == pytest.approx(kept[1], rel=0.03)
+def test_a_slice_takes_nothing_from_a_neighbour_that_lies_far_away():
+    clean, grid = images_of(snr=1e9), Grid((2, *GRID.shape[1:]), (0.05, *GRID.spacing_m[1:]))
+    own, *neighbours = (clean + noise(clean.shape, seed) / 40 for seed in range(3))
+    one, other = (maps_of(np.concatenate([own, each], axis=2), grid=grid).b0_hz for each in neighbours)
+    here, there = abs(one - other)[:, on_voxels(BRAIN)[0]].mean(axis=1)
+    assert here < 0.01 * there
