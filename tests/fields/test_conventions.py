@@ -90,10 +90,10 @@ def test_an_axis_map_turns_every_order():
     """The terms of a camera with other axes are found by fitting the same field in its coordinates."""
     points = np.random.default_rng(0).uniform(-0.1, 0.1, (50, 3))
     change = np.linalg.lstsq(basis(points @ TURNED.T)[:16].T, basis(points)[:16].T, rcond=None)[0]
-    scan = scan_of(fields="described", terms=16)
+    scan = scan_of(fields="described", terms=16, camera_noise_mrad=0)
     turned = with_traj(scan, lambda traj: traj @ change.T)
     assert same(demodulated(turned, axis_map="-z,+x,+y"), demodulated(scan))
-    scan = scan_of(terms=16)
+    scan = scan_of(terms=16, camera_noise_mrad=0)
     assert same(demodulated(with_channels(scan, lambda k: change @ k), axis_map="-z,+x,+y"), demodulated(scan))
 
 
@@ -137,7 +137,7 @@ def test_skopes_converter_is_known_by_its_header():
 
 
 def test_the_shift_that_skopes_converter_leaves_in_spirals_needs_the_setting():
-    scan = scan_of(fields="described")
+    scan = scan_of(fields="described", camera_noise_mrad=0)
     axes, position = axes_of(scan)
     in_plane = axes[:2].T @ axes[:2] @ position
     shifted = with_readouts(scan, lambda r: changed(r, data=r.data * np.exp(-1j * r.traj[:, 1:4] @ in_plane)))
