@@ -15,6 +15,7 @@ in SI units: m, s, Hz and rad.
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -30,10 +31,11 @@ from gadgets.hosts.replay import Inputs, is_maps_file, replay, tasks_of, with_la
 from gadgets.mrd.library import ismrmrd
 from gadgets.output.provenance import version
 from gadgets.settings import Settings
-from gadgets.settings.declaration import as_text
+from gadgets.settings.declaration import as_text, declarations
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.index import IMAGE_COUNTERS, Failure, each_image
 from gadgets.stages.model.task import Task
+from gadgets.stages.notices.unused import warn_of_unused
 from gadgets.warning_log import hearing
 from nfsense_core import Grid, InputError, Maps, calibrate, denoise_terms, encoding_operator, reconstruct
 
@@ -52,6 +54,8 @@ __all__ = [
 ]
 
 File = str | os.PathLike[str]
+
+_OF_SOLVER = sorted({*inspect.signature(reconstruct).parameters} & {*declarations(Settings)} - {"threads", "memory_gb"})
 
 
 def recon(
@@ -159,6 +163,8 @@ def read(
         return all(getattr(item.index.head.idx, name) == value for name, value in wanted.items())
 
     def run(settings: Settings) -> list[ImageArrays]:
+        warn_of_unused(settings, {"read solves nothing; give the solver's options to reconstruct": _OF_SOLVER})
+
         def arrays_of(task: Task) -> ImageArrays:
             shots = task.shots()
             return ImageArrays(

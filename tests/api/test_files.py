@@ -78,6 +78,11 @@ def test_multiband_and_the_wavelet_solver_pass_through(tmp_path):
     assert np.array_equal(together, [image.data[0, 0] for image in images])
 
 
+def test_read_warns_of_the_solvers_options(files, caplog):
+    api.read(files / "scan.h5", maps=files / "exam.cal", tikhonov=0.1, threads=1, virtual_coils=4)
+    assert [text.partition(",")[0] for text in caplog.messages] == ["tikhonov=0.1 has no effect"]
+
+
 def test_settings_are_python_values(files, monkeypatch):
     monkeypatch.setattr(api, "with_late_readouts", lambda run, settings, *sources: settings)
     given = {"matrix": [np.int64(8), 6], "fov_mm": np.array([2.5, 3]), "mask": np.False_, "delay_us": None}
