@@ -33,6 +33,7 @@ _MAPS: dict[str, dict[str, Any]] = {
     "mask": {"type": "uint8", "per_coil": False},
     "trusted": {"type": "uint8", "per_coil": False},
     "r2star": {"type": "float32", "per_coil": False},
+    "magnitude": {"type": "float32", "per_coil": False},
 }
 _MAPS_OF_FORMAT_1 = ("sensitivities", "b0_hz", "mask", "trusted")
 _TYPES = {"uint8": "u1", "int32": "<i4", "float32": "<f4", "float64": "<f8", "complex64": "<c8", "complex128": "<c16"}

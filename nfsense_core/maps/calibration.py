@@ -165,7 +165,7 @@ def estimate_maps(
     b0_hz = np.zeros(grid.shape, np.float32)
     if len(times_s) > 1:
         b0_hz = _b0_map(combination, times_s, trusted, mask, grid, options)
-    return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted, r2star)
+    return Maps(grid, channels.restored(vectors), b0_hz, mask, trusted, r2star, magnitude)
 
 
 def _b0_map(

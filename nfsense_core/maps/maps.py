@@ -23,6 +23,7 @@ class Maps:
     mask: np.ndarray  # (slice, phase, read), bool: where the image may be other than zero
     trusted: np.ndarray | None = None  # (slice, phase, read), bool: where the prescan had signal above its noise
     r2star: np.ndarray | None = None  # (slice, phase, read), float32, 1/s; None unless the echoes show decay
+    magnitude: np.ndarray | None = None  # (slice, phase, read), float32: the prescan's first echo, only to look at
 
     def moved(self, grid: Grid, change: Callable[[np.ndarray], np.ndarray]) -> "Maps":
         """On another grid, with `change` applied to every map. It acts on the last three axes."""
@@ -44,4 +45,4 @@ class Maps:
         nowhere = np.zeros(grid.shape, bool)
         sensitivities = np.full((coils, *grid.shape), coils**-0.5, np.complex64)
         zeros = np.zeros(grid.shape, np.float32)
-        return cls(grid, sensitivities, zeros, nowhere, nowhere, zeros if with_r2star else None)
+        return cls(grid, sensitivities, zeros, nowhere, nowhere, zeros if with_r2star else None, zeros)

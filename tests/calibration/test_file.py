@@ -147,7 +147,9 @@ def test_keys_of_a_later_release_are_passed_over(tmp_path):
 def rewrite_as_format_1(path):
     """As the first release would have written it."""
     calibration = load_calibration(path)
-    save_calibration(replace(calibration, stacks=tuple(replace(s, r2star=None) for s in calibration.stacks)), path)
+    save_calibration(
+        replace(calibration, stacks=tuple(replace(s, r2star=None, magnitude=None) for s in calibration.stacks)), path
+    )
     content = path.read_bytes()
     (length,) = struct.unpack_from("<I", content, 20)
     kept = {key: value for key, value in json.loads(content[24 : 24 + length]).items() if key not in NEW_KEYS}

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from gadgets.calibration import save_calibration
 from gadgets.mrd.header import parse_header
 from gadgets.output.report import open_report
 from gadgets.output.report.encoding import EncodingView
@@ -35,7 +36,7 @@ from tests.support import (
 )
 
 REPORT = ("-o", "out.h5", "--report", "report.html")
-MAPS = ["masks", "b0", "decay", "sensitivities"]
+MAPS = ["prescan", "masks", "b0", "decay", "sensitivities"]
 SOLVING = ["field-terms", "k-space-filter", "convergence"]
 MARKUP = '<script>x</script>"><b id=$\\q{$'
 
@@ -84,6 +85,37 @@ def test_the_page_is_complete_self_contained_and_shows_the_true_images(recon):
     gain = np.median(shown[shown > 100] / np.array(by_position)[shown > 100])
     assert np.abs(shown - np.minimum(255, gain * np.array(by_position))).max() < 3
     assert len(page.pictures("Phase of H")) == 6
+
+
+def test_the_page_shows_the_noise_the_temporal_snr_the_floor_and_the_prescan(recon):
+    exam = exam_of(matrix=20, prescan_matrix=24, coils=4, readout_ms=4.0, snr=10.0, repetitions=4, reuse_signal=True)
+    assert recon(exam, *REPORT, output_noise=True, iterations=8).status == 0
+    page = Page()
+    assert page.sections[:6] == ["images", "time-series", "temporal-snr", "noise", "g-factor", "prescan"]
+    series = np.array([image.data[0, 0] for image in read_images("out.h5")])
+    noise, gfactor = (read_images("out.h5", number)[0].data[0, 0] for number in (6, 7))
+    maps, inside = (series.mean(axis=0) / series.std(axis=0, ddof=1), noise, gfactor), noise > 0
+    medians = [float(text) for text in re.findall(r"masks shown is (\S+)\. ", page.text)]
+    assert medians == pytest.approx([np.median(values[inside]) for values in maps], rel=0.01)
+    residual, floor = (float(re.search(rf"{name} (0\.\d+)", page.text)[1]) for name in ("Residual", "Noise floor"))
+    assert floor == pytest.approx(residual, rel=0.1)
+    (prescan,) = page.pictures("Prescan of slice")
+    assert np.corrcoef(prescan[..., 0].ravel(), series.mean(axis=0).ravel())[0, 1] > 0.9
+
+
+def test_older_maps_have_no_prescan_and_without_noise_scans_the_floor_is_a_bound(nfsense, tmp_path):
+    exam = exam_of(matrix=16, coils=4, readout_ms=3.0, noise_scans="neither")
+    calibration = calibration_of(exam)
+    stacks = tuple(replace(stack, magnitude=None) for stack in calibration.stacks)
+    for name, content in (("old", replace(calibration, stacks=stacks)), ("new", calibration)):
+        save_calibration(content, tmp_path / name)
+        outputs = ("-o", tmp_path / "out.h5", "--report", tmp_path / "report.html")
+        assert (
+            nfsense("recon", exam.scan().write(tmp_path / "scan.h5"), "--maps", tmp_path / name, *outputs).status == 0
+        )
+        page = Page(tmp_path / "report.html")
+        assert ("prescan" in page.sections) == (name == "new")
+        assert "Noise floor at most" in page.text
 
 
 def test_header_text_stays_text_and_the_patient_stays_out(recon):

@@ -46,6 +46,10 @@ def _sections(record: Record) -> Iterator[Element | None]:
     yield _warnings(record) if record.messages.warnings else None
     yield tiles.images_section(views, record.views.offered, len(record.courses) > 1)
     yield plots.series_section(record.courses) if len(record.courses) > 1 else None
+    yield tiles.temporal_snr_section(views)
+    yield tiles.noise_section(views)
+    yield tiles.gfactor_section(views)
+    yield tiles.prescan_section(views)
     yield tiles.masks_section(views) if views else None
     yield tiles.b0_section(views) if views else None
     yield tiles.r2star_section(views, record.settings.r2star or not record.iterations)
@@ -84,6 +88,7 @@ def _summary(record: Record) -> dict[str, str]:
             summary["Camera noise"] = f"{view.term_noise_rad * 1e3:.2g} mrad at 10 cm, removed"
     if record.iterations:
         summary |= {"Iterations": _span(record.iterations, ".0f"), "Residual": _span(record.residuals, ".3f")}
+        summary["Noise floor"] = ("" if record.has_noise_scans else "at most ") + _span(record.floors, ".3f")
     if record.coils:
         summary["Coils"] = str(record.coils.total)
     summary |= record.calibration_facts
@@ -125,6 +130,8 @@ def _warnings(record: Record) -> Element:
 def _convergence(record: Record) -> Element:
     curves = record.curves
     note = "The residual of each slice's first repetition. A dot marks the iteration that gave the image."
+    note += " The dashed line is the noise floor: what noise alone would leave after a perfect fit."
+    note += "" if record.has_noise_scans else " Without noise scans it is only an upper bound."
     note += f" {len(curves.items)} of {curves.offered} are shown." if curves.offered > len(curves.items) else ""
     rows = ([engine, reason, f"{count:,}"] for (engine, reason), count in record.stops.most_common(_MOST_REASONS))
     return section("Convergence", note, plots.convergence_plot(curves.items), table(["Engine", "Stop", "Images"], rows))

@@ -111,6 +111,8 @@ def convergence_plot(curves: Sequence[Curve]) -> Element:
     for curve in curves:
         residuals = np.maximum(curve.residuals, 1e-7)
         axes.plot(residuals, color=_COLOURS[0], alpha=max(0.3, len(curves) ** -0.5))
+        if curve.floor:
+            axes.axhline(curve.floor, linestyle="--", color=_COLOURS[2], alpha=max(0.3, len(curves) ** -0.5))
         axes.plot(curve.stop, residuals[min(curve.stop, len(residuals) - 1)], "o", color=_COLOURS[1], markersize=4)
     axes.set(yscale="log", xlabel="iteration", ylabel="‖data − model‖ / ‖data‖")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -122,8 +124,10 @@ def convergence_plot(curves: Sequence[Curve]) -> Element:
 
 def series_section(courses: Mapping[int, Course]) -> Element:
     repetitions = sorted(courses)
-    sums = np.array([(courses[each].signal, courses[each].residual, courses[each].images) for each in repetitions])
-    signal, residual = (sums[:, :2] / sums[:, 2:]).T
+    sums = np.array(
+        [(each.signal, each.residual, each.floor, each.images) for each in map(courses.__getitem__, repetitions)]
+    )
+    signal, residual, floor = (sums[:, :3] / sums[:, 3:]).T
     figure, panels = _figure(1, 2, 2.8)
     for axes, title, values in zip(
         panels, ("Signal change, %", "Residual"), (100 * (signal - 1), residual), strict=True
@@ -131,6 +135,8 @@ def series_section(courses: Mapping[int, Course]) -> Element:
         axes.plot(repetitions, values, marker="." if len(repetitions) < 100 else "")
         axes.set(title=title, xlabel="repetition")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panels[1].plot(repetitions, floor, "--", color=_COLOURS[2], label="noise floor")
+    panels[1].legend()
     note = "Means over the slices. A step or a spike points to motion, or to a recording that went wrong."
     return section("Time series", note, _plot(figure, "Signal and residual over repetitions"))
 

@@ -48,6 +48,7 @@ class Sample(Generic[Item]):
 class Curve:
     residuals: tuple[float, ...]  # after 0, 1, ... iterations
     stop: int
+    floor: float  # the residual that noise alone leaves
 
 
 @dataclass(slots=True)
@@ -57,6 +58,7 @@ class Course:
     images: int = 0
     signal: float = 0.0  # each image's mean magnitude, over that of its first repetition
     residual: float = 0.0
+    floor: float = 0.0
 
 
 class Record(Observer):
@@ -76,6 +78,7 @@ class Record(Observer):
         self.courses: dict[int, Course] = defaultdict(Course)  # by repetition
         self.stops: Counter[tuple[str, str]] = Counter()  # by engine and reason
         self.iterations, self.residuals, self.solve_seconds = array("i"), array("f"), array("f")
+        self.floors, self.has_noise_scans = array("f"), True
         self.calibration_facts: dict[str, str] = {}
         self.phases: dict[str, float] = {}  # seconds on the clock, in order
         self._progress, self._mark = progress, time.perf_counter()
@@ -103,14 +106,20 @@ class Record(Observer):
         self.multiband_factor = max(self.multiband_factor, solved.index.one_of)
         result, key = solved.reconstruction, solved.index.series_key
         signal = float(np.abs(result.image).mean(dtype=float))
+        self.floors.append(solved.task.noise_left() ** 0.5)
+        self.has_noise_scans &= solved.task.noise_variance is not None
         if key not in self._first_signals:
             self._first_signals[key] = signal
             self._look_at(solved)
+        for view in self.views.items:
+            if view.series == key:
+                view.scatter.add(np.abs(view.cut.take(result.image)))
         if first := self._first_signals[key]:
             course = self.courses[solved.index.head.idx.repetition]
             course.images += 1
             course.signal += signal / first
             course.residual += result.residual
+            course.floor += self.floors[-1]
         self.stops[result.engine, result.stop_reason] += 1
         self.iterations.append(result.iterations)
         self.residuals.append(result.residual)
@@ -141,8 +150,10 @@ class Record(Observer):
         space, _, *counters = index.series_key
         for cut in cuts_through(task.encoded.grid, task.maps.mask, across=True):
             label = str(index) if not index.is_volume else f"{index}, {cut.orientation}"
-            self.views.offer(functools.partial(View.of, label, (space, *counters), cut, task.maps, result.image))
-        self.curves.offer(lambda: Curve(result.residuals, result.iterations))
+            self.views.offer(
+                functools.partial(View.of, label, (space, *counters), cut, task.maps, result, index.series_key)
+            )
+        self.curves.offer(lambda: Curve(result.residuals, result.iterations, self.floors[-1]))
         if (voxels := int(task.maps.mask.sum())) > _MUCH_LARGER * self._detailed_voxels:
             self._detailed_voxels, self.encoding = voxels, EncodingView.of(task, self.settings)
             if self.coils is None or self.coils.whitened:

@@ -12,6 +12,7 @@ from gadgets.output.report.markup import picture, section, tag
 from gadgets.output.report.views import Coils, Cut, View
 
 _LEVELS = 255  # the palette's last entry is for voxels without a value
+_FEWEST_REPETITIONS = 3  # for a temporal SNR
 _SHADES = 85  # of each of the masks' three colours
 _MASK_COLOURS = {"trusted": (110, 205, 190), "reconstructed": (240, 170, 70), "outside": (12, 14, 20)}
 
@@ -25,6 +26,43 @@ def images_section(views: Sequence[View], offered: int, has_repetitions: bool) -
     note += f" {len(views)} of {offered} planes are shown." if offered > len(views) else ""
     tiles = (_view_tile(view, _coloured(magnitude / brightest, "gray"), "Magnitude") for view, magnitude in shown)
     return section("Images", note, _grid(tiles, len(shown)), _scale("gray", "0", f"{brightest:.3g}"))
+
+
+def noise_section(views: Sequence[View]) -> Element | None:
+    note = "The standard deviation of each voxel's magnitude from thermal noise, in the images' units."
+    return _map_section("Noise", note, [(view, view.noise) for view in views if view.noise is not None])
+
+
+def gfactor_section(views: Sequence[View]) -> Element | None:
+    note = "The noise, over that of as many samples without aliasing. An early stop or a regulariser lowers it."
+    return _map_section("g-factor", note, [(view, view.gfactor) for view in views if view.gfactor is not None])
+
+
+def temporal_snr_section(views: Sequence[View]) -> Element | None:
+    shown = [(view, view.scatter.snr()) for view in views if view.scatter.count >= _FEWEST_REPETITIONS]
+    note = "Each voxel's mean over its standard deviation through the series. Drift, motion and activation lower it."
+    return _map_section("Temporal SNR", note, shown)
+
+
+def _map_section(title: str, note: str, shown: Sequence[tuple[View, np.ndarray]]) -> Element | None:
+    """Of maps (rows, columns) that start at zero, and mean something only inside the mask."""
+    inside = [values[view.mask] for view, values in shown]
+    if not shown or not (limit := float(f"{_percentile(inside, 99.5):.2g}")):
+        return None
+    note += f" The median inside the masks shown is {_percentile(inside, 50):.3g}."
+    tiles = (_view_tile(view, _coloured(values / limit, "viridis", view.mask), title) for view, values in shown)
+    return section(title, note, _grid(tiles, len(shown), "maps"), _scale("viridis", "0", f"{limit:g}"))
+
+
+def prescan_section(views: Sequence[View]) -> Element | None:
+    shown = [(view, view.prescan) for view in views if view.prescan is not None]
+    if not shown or not (brightest := 1.1 * _percentile((prescan[view.mask] for view, prescan in shown), 99.5)):
+        return None
+    note = "Its first echo, as the root sum of squares over the coils."
+    if any(view.magnitude is not None for view in views):
+        note += " It is on the images' grid, so an outline that differs points to motion or to wrong geometry."
+    tiles = (_view_tile(view, _coloured(prescan / brightest, "gray"), "Prescan") for view, prescan in shown)
+    return section("Prescan", note, _grid(tiles, len(shown)))
 
 
 def masks_section(views: Sequence[View]) -> Element:

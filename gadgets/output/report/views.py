@@ -1,12 +1,13 @@
 """Small two-dimensional extracts of slices and volumes, turned the way radiologists read them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps
+from nfsense_core.sense import Reconstruction
 
 MOST_COILS = 32
 _IMAGE_PIXELS = 320
@@ -63,6 +64,24 @@ def cuts_through(grid: Grid, mask: np.ndarray, *, across: bool) -> list[Cut]:
     return cuts + [Cut(grid, axis, grid.shape[axis] // 2) for axis in (1, 2) if across and grid.shape[0] > 1]
 
 
+class Scatter:
+    """Each voxel's mean and variance over repetitions, by Welford's updates."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._mean = self._squares = np.zeros(())
+
+    def add(self, magnitude: np.ndarray) -> None:
+        self.count += 1
+        change = magnitude.astype(float) - self._mean
+        self._mean = self._mean + change / self.count
+        self._squares = self._squares + change * (magnitude - self._mean)
+
+    def snr(self) -> np.ndarray:
+        """The mean over the standard deviation; NaN where nothing varies."""
+        return self._mean / np.sqrt(np.where(self._squares > 0, self._squares, np.nan) / (self.count - 1))
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """Arrays are (rows, columns)."""
@@ -75,12 +94,37 @@ class View:
     mask: np.ndarray
     trusted: np.ndarray | None
     r2star: np.ndarray | None
+    prescan: np.ndarray | None
+    noise: np.ndarray | None
+    gfactor: np.ndarray | None
+    series: tuple[int, ...]  # the key of the time series that it shows
+    scatter: Scatter = field(default_factory=Scatter)
 
     @classmethod
-    def of(cls, label: str, group: tuple[int, ...], cut: Cut, maps: Maps, image: np.ndarray | None = None) -> "View":
-        magnitude = None if image is None else np.abs(cut.take(image))
-        trusted, r2star = (None if values is None else cut.take(values) for values in (maps.trusted, maps.r2star))
-        return cls(label, group, cut, magnitude, cut.take(maps.b0_hz), cut.take(maps.mask), trusted, r2star)
+    def of(
+        cls,
+        label: str,
+        group: tuple[int, ...],
+        cut: Cut,
+        maps: Maps,
+        result: Reconstruction | None = None,
+        series: tuple[int, ...] = (),
+    ) -> "View":
+        def plane(voxels: np.ndarray | None) -> np.ndarray | None:
+            return None if voxels is None else cut.take(voxels)
+
+        return cls(
+            *(label, group, cut),
+            magnitude=np.abs(cut.take(result.image)) if result else None,
+            b0_hz=cut.take(maps.b0_hz),
+            mask=cut.take(maps.mask),
+            trusted=plane(maps.trusted),
+            r2star=plane(maps.r2star),
+            prescan=plane(maps.magnitude),
+            noise=plane(result.noise) if result else None,
+            gfactor=plane(result.gfactor) if result else None,
+            series=series,
+        )
 
 
 @dataclass(frozen=True, eq=False)

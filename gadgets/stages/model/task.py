@@ -47,7 +47,7 @@ class Task:
         samples, fraction = sum(part.size for part in parts), self.noise_fraction()
         if data is not None:
             fraction *= _mean_power([shot.data for shot in self.encoded.shots]) / _mean_power(parts)
-        return fraction * max(0.0, 1 - int(self.maps.mask.sum()) / samples)
+        return fraction * max(0.0, 1 - int(self.maps.mask.sum()) * self.index.one_of / samples)
 
     def has_signal(self) -> bool:
         return bool(self.maps.sensitivities.any()) and self.noise_fraction() < MOSTLY_NOISE
