@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from gadgets.mrd.recognition import raw_data_in
+from gadgets.mrd.recognition import SLIGHT_BYTES, opens_as_stream, raw_data_in
 from nfsense_core.errors import InputError
 
 # A file with none of these is another program's, such as a vendor's raw data or a camera's recording.
-_OWN_ENDINGS = ("", ".h5", ".hdf5", ".hdf", ".mrd", ".cal", ".nii", ".gz", ".html", ".htm", ".png", ".xml")
-_OWN_STARTS = (b"\x89HDF", b"\x89nfsense")
+_RESULT_ENDINGS = (".nii", ".nii.gz", ".html", ".htm", ".png")
+_DATA_ENDINGS = ("", ".h5", ".hdf5", ".hdf", ".mrd", ".cal")  # raw data have these too, so the content decides
+_OWN_STARTS = (b"\x89HDF\r\n\x1a\n", b"\x89nfsense")
 
 
 class Replacement:
@@ -102,7 +103,9 @@ def _check_dispensable(path: Path) -> None:
         return
     with path.open("rb") as file:
         start = file.read(64)
-    is_foreign = path.suffix.lower() not in _OWN_ENDINGS or start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
+    is_harmless = opens_as_stream(start) or path.stat().st_size < SLIGHT_BYTES
+    is_known = path.name.lower().endswith(_RESULT_ENDINGS) or (path.suffix.lower() in _DATA_ENDINGS and is_harmless)
+    is_foreign = not is_known or start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
     reason = raw_data_in(path)
     if not reason and start and is_foreign and not start.startswith(_OWN_STARTS):
         reason = "was not written by nfsense"

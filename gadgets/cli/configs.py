@@ -43,7 +43,7 @@ def command(folder: Path | None, connect: str | None, force: bool) -> None:
         for path, text in files.items():
             with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
-                replacement.reserve(path, 0o777 if path in scripts else 0o666).write_bytes(text)
+                replacement.reserve(path, 0o777 if path in scripts else 0o666, is_own=True).write_bytes(text)
         replacement.commit()
     for path in files:
         click.echo(path)

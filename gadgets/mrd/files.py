@@ -51,6 +51,10 @@ def _open_stream(path: Path, file: BufferedReader) -> RawFile:
         raise InputError(f"{path} {IS_MRD_V2}")
     if start and not any(start[:_BLANK_BYTES]):
         raise InputError(f"Cannot read {path}: it is damaged, and starts with zeros. Copy or export it again.")
+    if start.startswith(b"\x89H") or start[1:4] == b"HDF":
+        raise InputError(f"Cannot read {path}: it is damaged at its start. Copy it again, as binary, or export it.")
+    if start.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is compressed. Unpack it with gunzip.")
     if int.from_bytes(start[:2], "little") not in _FIRST_IDS:
         state = "is neither ISMRMRD HDF5 nor an MRD stream with a header" if start else "is empty"
         raise InputError(f"{path} {state}. Convert the scan to ISMRMRD, or copy it again.")

@@ -74,3 +74,11 @@ def test_mrd_v2_is_named(tmp_path):
     (tmp_path / "scan.mrd").write_bytes(b"yardl\1\0\0\0" + bytes(99))
     with pytest.raises(InputError, match="is MRD v2"):
         read(tmp_path / "scan.mrd")
+
+
+@pytest.mark.parametrize(("old", "new"), [(b"\r\n", b"\n"), (b"\n", b"\r\n"), (b"\x89HDF", b"?HDF")])
+def test_a_file_that_was_copied_as_text_is_called_damaged(tmp_path, old, new):
+    path, _ = written(tmp_path / "scan.h5", 8)
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(InputError, match="it is damaged"):
+        read(path)

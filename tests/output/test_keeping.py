@@ -1,5 +1,6 @@
 """No command destroys what cannot be made again."""
 
+import gzip
 import json
 import shutil
 import socket
@@ -21,7 +22,16 @@ def regrouped(path):
         file.move("dataset", "study/run 2")
 
 
+def in_another_layout(path):
+    with h5py.File(path, "w") as file:
+        file["Data/kspace"] = SCAN.messages[-1].data.repeat(8, axis=1)
+
+
 PRECIOUS = {
+    "archive.h5": in_another_layout,
+    "as-text.h5": lambda path: path.write_bytes(SCAN.write(path).read_bytes().replace(b"\n", b"\r\n")),
+    "meas": lambda path: path.write_bytes(bytes(4) + b"\2" * 9999),
+    "site.xml": lambda path: path.write_text("<configuration/>"),
     "raw.h5": SCAN.write,
     "nested.h5": regrouped,
     "cut.h5": lambda path: path.write_bytes(SCAN.write(path).read_bytes()[:9000]),
@@ -95,3 +105,11 @@ def test_bids_names_get_entities_in_their_order(folder):
     names = [f"{stem}_echo-{k}_part-{part}_bold" for k in (1, 2) for part in ("mag", "phase")]
     assert names_in(folder) == [f"{name}.{ending}" for name in names for ending in ("json", "nii")]
     placed(folder / f"{names[-1]}.nii")
+
+
+def test_compressed_raw_data_stay(nfsense, folder):
+    packed = gzip.compress(SCAN.write("scan.h5").read_bytes(), 1)
+    (folder / "scan.h5.gz").write_bytes(packed)
+    assert "would be lost" in nfsense("calibrate", "scan.h5", "-o", "scan.h5.gz").last_error
+    assert "gunzip" in nfsense("inspect", "scan.h5.gz").last_error
+    assert (folder / "scan.h5.gz").read_bytes() == packed
