@@ -1,6 +1,7 @@
 """A scan's ADCs, sorted into readouts and images: by their labels, or else by their slice and their k."""
 
 import itertools
+import logging
 from collections.abc import Iterable
 
 import numpy as np
@@ -25,6 +26,8 @@ from gadgets.sequence.sorting import (
 )
 from nfsense_core.errors import InputError
 
+log = logging.getLogger(__name__)
+
 _FITS = (0.8, 1.15)  # the matrix that the trajectory reaches, over the header's
 _ENCODED_CELLS = 0.9  # k must span this much along an axis that is encoded
 _BLIP_CYCLES = 3.0  # between bands; kz that makes more encodes the partitions of slabs
@@ -36,6 +39,7 @@ def sort_scan(
 ) -> Sorted:
     """`factor` is the multiband factor, where a setting gives it."""
     fov = fov_m(sequence, stated)
+    adcs = _without_reference_shots(adcs, fov)
     readouts, contrasts = _readouts(adcs, fov)
     firsts, zeros = [readout[0] for readout in readouts], np.zeros(len(readouts), int)
     counters = {"slice": slice_numbers(firsts), "contrast": contrasts}
@@ -47,6 +51,12 @@ def sort_scan(
     # Unlabelled, a sequence that plays every readout several times is a time series.
     if np.ptp(np.bincount(repeats[~is_reference])) == 0:
         counters["repetition"] = counters["repetition"] * (repeats.max() + 1) + repeats
+    elif set(paths[~is_reference]) == set(paths[~is_reference & (repeats > 0)]):
+        log.warning(
+            "%s plays every readout several times, but not equally often, so all were averaged. For a time series, "
+            "label its repetitions REP, and its dummy shots NAV.",
+            sequence.path,
+        )
     images = list(zip(*counters.values(), strict=True))
     shots = occurrences((*image, average) for image, average in zip(images, averages, strict=True))
 
@@ -93,6 +103,24 @@ def _multiband(sequence: Sequence, firsts: list[Adc], stated: Encoding, factor: 
     if stated.multiband.factor != 1:
         return Multiband(factor or stated.multiband.factor, stated.multiband.spacing_mm)
     return Multiband(factor or named_band_factor((name, str(value)) for name, value in sequence.definitions.items()))
+
+
+def _without_reference_shots(adcs: list[Adc], fov: np.ndarray) -> list[Adc]:
+    """An EPI's shots without phase encoding are no part of its images. Unlabelled, each line would pass for an echo."""
+    shots = [list(shot) for _, shot in itertools.groupby(adcs, lambda adc: adc.shot)]
+
+    def repeats_a_line(shot: list[Adc]) -> bool:
+        cells = np.concatenate([adc.outline for adc in shot]) * fov
+        encoded_axes = np.count_nonzero(np.ptp(cells, axis=0) >= _ENCODED_CELLS)
+        return bool(encoded_axes < 2 and _repeated_runs(tuple(shot), fov)[1])
+
+    trains = [shot for shot in shots if len(shot) > 1]
+    lines = {shot[0].shot for shot in trains if repeats_a_line(shot)}
+    others = (shot for shot in trains if shot[0].shot not in lines)
+    if not lines or (first := next(others, None)) is None or _repeated_runs(tuple(first), fov)[1]:
+        return adcs  # no EPI: a multi-echo GRE's shots are single lines, and so are some spokes
+    log.info("%d shot(s) without phase encoding were set aside.", len(lines))
+    return [adc for adc in adcs if adc.shot not in lines]
 
 
 def _readouts(adcs: list[Adc], fov: np.ndarray) -> tuple[list[list[Adc]], np.ndarray]:
@@ -154,6 +182,9 @@ def _axes_and_matrix(
     reach = np.abs(cells).max(axis=0)[axes]
     partitions = round(max(2 * reach[2], np.ptp(cells[:, axes[2]]) + 1)) if is_encoded.all() else 1
     matrix = np.array([*(2 * np.ceil(reach[:2] - 0.25)), partitions])
+    # Partial Fourier may keep only the side of k-space that ends one line short of the matrix's half.
+    lows, highs = cells.min(axis=0)[axes[:2]], cells.max(axis=0)[axes[:2]]
+    matrix[:2] += 2 * ((-lows < 0.9 * highs) & (np.abs(highs - np.rint(highs)) < 0.05) & (matrix[:2] % 4 == 2))
     fractions = matrix / stated.recon.matrix
     fits = ((fractions >= _FITS[0]) & (fractions <= _FITS[1])).all()
     return axes, np.array(stated.recon.matrix) if fits else matrix

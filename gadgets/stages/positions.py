@@ -10,6 +10,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
+from gadgets.settings.declaration import as_text
 from gadgets.stages.gather.recordings import field_entry
 from nfsense_core.errors import InputError
 from nfsense_core.fields.frames import mapped_from_scanner, scanner_from_patient
@@ -69,6 +70,8 @@ class _Directions:
 
     def __init__(self, header: Header, settings: Settings, has_own_maps: bool) -> None:
         self._given = _given_directions(settings.directions) if settings.directions else None
+        self._text = as_text(settings.directions)
+        self._overruled = self._given  # until that has been said
         in_slice_axes = settings.traj_layout in (None, "plain", "in_plane", "plain_k0", "rotated")
         is_described = field_entry(header) or any("kBasisMask" in each.description.texts for each in header.encodings)
         self._any_will_do = has_own_maps and in_slice_axes and not (is_described or settings.predicts)
@@ -82,6 +85,12 @@ class _Directions:
             return acquisition
         axes = np.array([head.read_dir[:], head.phase_dir[:], head.slice_dir[:]])
         if _are_perpendicular(axes):
+            if self._overruled is not None and not np.allclose(axes, self._overruled, atol=1e-2):
+                log.warning(
+                    "directions=%s has no effect, since these acquisitions have their own. To turn k, set axis_map.",
+                    self._text,
+                )
+                self._overruled = None
             self._valid = stated
             return acquisition
         if self._given is None and self._any_will_do and not axes.any():

@@ -24,7 +24,18 @@ from tests.reading.scans import (
     stream,
     subject,
 )
-from tests.support import changed, difference, exam_of, images_of, is_readout, settings_of, with_header, with_readouts
+from tests.support import (
+    calibration_of,
+    changed,
+    difference,
+    exam_of,
+    images_of,
+    is_readout,
+    results_of,
+    settings_of,
+    with_header,
+    with_readouts,
+)
 
 EXAM = subject()
 
@@ -208,3 +219,76 @@ def test_check_judges_all_lines_of_a_file_whose_limits_are_zero(nfsense, tmp_pat
     scan = stream(EXAM, epi_lines(EXAM), limits=NO_LIMITS, sequence=SPACING).write(tmp_path / "epi.h5")
     checked = nfsense("check", scan, "--maps", EXAM.write_maps(tmp_path / "maps.npz"), "--set", "threads=1")
     assert (checked.status, checked.out.splitlines()[-1]) == (0, "The present settings are best.")
+
+
+def bare_lines(trains, gap_s=0.1, spacing_s=8e-4, flyback=False, counters=None, stamp=None):
+    """Trains of lines with no signal, and Siemens' stamps. `counters` takes the shot, the place in it and the line."""
+    lines, start_s = [], 100.0011
+    for shot, train in enumerate(trains):
+        for place, line in enumerate(train):
+            along = (np.arange(2 * N) / 2 - N // 2)[:: 1 if flyback else (-1) ** place]
+            k = np.column_stack([along, np.full(2 * N, line - N // 2)])
+            ticks = int((start_s + place * spacing_s) / 2.5e-3) if stamp is None else stamp
+            idx = counters(shot, place, line) if counters else {"kspace_encode_step_1": line}
+            lines.append(acquisition(EXAM, np.ones((4, 2 * N)), k, stamp=ticks, **idx))
+        start_s += len(train) * spacing_s + gap_s
+    return lines
+
+
+TWO, FOUR = ([range(shot, N, count) for shot in range(count)] for count in (2, 4))
+BLOCKS, CENTRE_OUT = [range(12), range(12, N)], [range(12, N), range(11, -1, -1)]
+
+
+@pytest.mark.parametrize(
+    ("trains", "gap_s", "etl"),
+    [(TWO, 4e-3, 128), (FOUR, 4e-3, 128), (CENTRE_OUT, 4e-3, 128), (BLOCKS, 4e-3, 12), (TWO, 1.6e-3, 12)],
+)
+def test_shots_that_follow_within_a_few_ticks_are_told_apart(trains, gap_s, etl):
+    scan = stream(EXAM, bare_lines(trains, gap_s), limits=LINES, encoding=described(etl=etl), sequence=SPACING)
+    assert lengths(scan) == [list(map(len, trains))]
+
+
+def test_stamps_that_run_on_through_a_leap_show_one_train():
+    assert lengths(stream(EXAM, bare_lines(TWO, 0.0), limits=LINES, sequence=SPACING)) == [[N]]
+
+
+def test_stamps_that_stand_still_do_not_overrule_the_headers_train():
+    scan = stream(EXAM, bare_lines(BLOCKS, stamp=777), limits=LINES, encoding=described(etl=12), sequence=SPACING)
+    with pytest.raises(InputError, match="echo_train_length=12"):
+        lengths(scan)
+
+
+@pytest.mark.parametrize("word", ["spiral", "radial"])
+def test_parallel_lines_that_zigzag_disprove_the_headers_word(word):
+    with pytest.raises(InputError, match="echo_spacing_ms"):
+        lengths(stream(EXAM, bare_lines([range(N)], stamp=0), word, LINES))
+
+
+@pytest.mark.parametrize(("spacing_ms", "stamp"), [(0.8, 0), (1.6, None)])
+def test_a_flyback_train_is_not_read_as_shots_in_silence(spacing_ms, stamp):
+    lines = bare_lines([range(N)], spacing_s=spacing_ms * 1e-3, flyback=True, stamp=stamp)
+    scan = stream(EXAM, lines, "cartesian", LINES, train_length(N), f"<echo_spacing>{spacing_ms}</echo_spacing>")
+    with pytest.raises(InputError, match="trajectory=epi"):
+        lengths(scan)
+    assert lengths(scan, trajectory="epi") == [[N]]
+
+
+@pytest.mark.parametrize("stamp", [0, None])
+def test_the_lines_of_several_shots_may_be_counted_as_averages(stamp):
+    lines = bare_lines(TWO, stamp=stamp, counters=lambda shot, at, _: {"kspace_encode_step_1": shot, "average": at})
+    assert lengths(stream(EXAM, lines, "other", sequence=SPACING)) == [[12, 12]]
+
+
+def test_a_segmented_scan_was_not_stopped_early(caplog):
+    lines = bare_lines(FOUR, counters=lambda shot, _, line: {"kspace_encode_step_1": line, "segment": shot})
+    scan = {"limits": LINES | {"segment": (3, 0)}, "sequence": SPACING}
+    assert lengths(stream(EXAM, lines, **scan)) == [[6] * 4]
+    assert "WARNING" not in caplog.text
+    lengths(stream(EXAM, lines[:18], **scan))
+    assert "18 of 24" in caplog.text
+
+
+def test_pieces_that_lack_a_recording_name_the_setting_that_joins_them():
+    exam = exam_of(pieces=3)
+    *_, failure = results_of(counted_in("set", exam, "<encodingLimits/>"), calibration_of(exam), wait_for_close=True)
+    assert "piece_counter" in str(failure)

@@ -94,6 +94,9 @@ def test_elsewhere_none_stays_auto_and_off_names_no_folder():
         ("described", {"fov_shift_delay_us": 3.0}),
         ("plain", {"self_calibrate": "true"}),
         ("plain", {"output_scale": 2.0}),
+        ("plain", {"echo_train_length": 4}),
+        ("plain", {"piece_counter": "set"}),
+        ("plain", {"directions": "y,x,z"}),
     ],
 )
 def test_a_setting_without_effect_gets_a_warning(fields, setting, caplog):

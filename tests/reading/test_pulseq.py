@@ -267,3 +267,40 @@ def test_send_puts_the_same_facts_into_the_stream(nfsense, recon, tmp_path):
             nfsense("send", scan, "--seq", seq, "--port", server.port, *EXACT, "-o", tmp_path / "sent.h5").status == 0
         )
     assert difference(read_images(tmp_path / "sent.h5"), [offline]) < 1e-3
+
+
+def images_read(builder, folder):
+    """The header's matrix, and the repetition and contrast of each image."""
+    scan, seq = builder.converted(EXAM, folder)
+    with open_scan(scan, None, settings_of(), seq, "scan") as raw:
+        counters = {(a.head.idx.repetition, a.head.idx.contrast) for a in raw.messages if not a.has(Flag.NOT_IMAGING)}
+        return raw.header.encodings[0].recon.matrix, sorted(counters)
+
+
+def test_an_epis_shot_without_phase_encoding_is_set_aside(tmp_path):
+    builder = Builder()
+    builder.pulse()
+    builder.move(x=-N / 2 - 1)
+    for place in range(4):
+        builder.line((-1) ** place)
+    for _ in range(2):
+        builder.pulse()
+        builder.epi(range(0, N, 4))
+    assert images_read(builder, tmp_path)[1] == [(0, 0), (1, 0)]
+
+
+def test_partial_fourier_keeps_the_matrix(tmp_path):
+    builder = Builder()
+    builder.pulse()
+    builder.epi(range(7, N, 2))
+    assert images_read(builder, tmp_path)[0] == (N, N, 1)
+
+
+@pytest.mark.parametrize(("shots", "is_told"), [((0, 0, 1, 0, 1), True), ((0, 0, 1), False)])
+def test_repetitions_that_dummy_shots_hide_are_not_averaged_in_silence(shots, is_told, tmp_path, caplog):
+    builder = Builder()
+    for shot in shots:
+        builder.pulse()
+        builder.epi(range(4 * shot, N, 8))
+    assert images_read(builder, tmp_path)[1] == [(0, 0)]
+    assert ("all were averaged" in caplog.text) == is_told

@@ -68,8 +68,10 @@ class Group:
         planned = [self._planned_fraction(place) for place in range(2)]
         shots = min(shots, math.floor(declared_count(encoding, SHOT_COUNTERS) // spare * math.prod(planned) + 1e-6))
         segments = declared_count(encoding, ("segment",)) if self._segments_count else 1
-        runs_on = len({key[-1] for key in self.acquisitions}) == len(self.acquisitions)  # from shot to shot
-        return max(shots, segments) if runs_on else shots * segments
+        numbers, count = len({key[-1] for key in self.acquisitions}), len(self.acquisitions)
+        # `segment` may run on from shot to shot, or share the lines out, as in a segmented EPI or a spin-echo train.
+        shares_out = numbers > 1 and len({key[:-1] for key in self.acquisitions}) == count
+        return max(shots, segments) if numbers == count or shares_out else shots * segments
 
     def _planned_fraction(self, place: int) -> float:
         """Of the lines or partitions that the limits span. A regular run up to their end has lost nothing."""

@@ -95,6 +95,14 @@ class Evidence:
         is_quick = (ticks.sum() - slack) * (self._tick_s or _TICKS_S["siemens"]) <= _DENSE * spacing_s * len(ticks)
         return bool(self._heads[-1].acquisition_time_stamp and is_quick)
 
+    @property
+    def stamps_advance(self) -> bool:
+        return bool(self._ticks.any())
+
+    def halts(self, spacing_s: float) -> np.ndarray:
+        """Where the stamps, however coarse, leave more than `spacing_s`. A quick excitation makes no pause."""
+        return (self._ticks - 1) * (self._tick_s or 0.0) > _DENSE * spacing_s
+
     def is_dense(self, spacing_s: float | None) -> bool:
         return bool(spacing_s and spacing_s < max(_DENSE * self.duration_s, _SHORTEST_TR_S))
 

@@ -42,6 +42,12 @@ class Paths:
         return self.are_lines and bool(np.mean(beside < _NEAR_CENTRE * _norm(self._chords) / 2) > 0.9)
 
     @cached_property
+    def are_parallel(self) -> bool:
+        """Whether nearly all are lines along one axis, in either direction."""
+        lengths = _norm(self._chords)
+        return bool(np.mean(np.abs(self._chords @ self._chords[0]) > _STRAIGHT * lengths * lengths[0]) > 0.9)
+
+    @cached_property
     def sideways(self) -> np.ndarray:
         """The step (pairs, axes) from each line to the next, across their direction."""
         return _across(np.diff(self._points[:, _PROBES // 2], axis=0), self._chords[:-1])

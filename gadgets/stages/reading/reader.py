@@ -110,7 +110,9 @@ class Reader:
         self._tell(timing, facts, is_notable=timing.has_lines or bool(counter.evidence))
         unused = {} if navigators else {"the scan has no navigators": ["navigators"]}
         if all(len(readout.pieces) == 1 for readout in readouts):
-            unused["each acquisition is read as a shot of its own"] = ["echo_spacing_ms"]
+            joining = ["echo_train_length"] * (self._settings.echo_train_length != 1)
+            joining += ["piece_counter"] * (self._settings.piece_counter != "off")
+            unused["each acquisition is read as a shot of its own"] = ["echo_spacing_ms", *joining]
         if index.factor > 1:
             offsets = ", ".join(f"{offset_mm + 0.0:g}" for offset_mm in index.encoding.multiband.spacing_mm)
             facts["Multiband"] = f"{index.factor} slices at once, at {offsets} mm from position"

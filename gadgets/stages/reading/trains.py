@@ -10,7 +10,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.sequence_facts import START_US, states_times
 from gadgets.settings import Settings
-from gadgets.stages.model.index import SHOT_COUNTERS, ImageError, ImageIndex, is_short
+from gadgets.stages.model.index import SHOT_COUNTERS, ImageError, ImageIndex, declared_count, is_short
 from gadgets.stages.reading.evidence import Evidence, epi_words
 from gadgets.stages.reading.nominal import Trapezoid
 from gadgets.stages.reading.readouts import Piece, Readout
@@ -21,6 +21,7 @@ _ONE_LINE = 1.5  # echo spacings, or samples per voxel: less than this cannot ho
 _DWELL_US = (0.05, 500.0)
 _LINE_SPACING_MS = (0.02, 50.0)
 _ROUNDING_S = 5e-8
+_SHORTEST_SPIN_ECHO_S = 3e-3  # a closer spacing leaves no room for refocusing pulses
 
 Train = dict[int, Acquisition]  # by their place in it
 
@@ -130,10 +131,16 @@ class Trains:
             return []  # `segment` alone counts them
         if paths and (paths.are_spokes or not paths.are_lines):
             return []
-        against = (encoding.trajectory in ("radial", "goldenangle", "spiral")) + evidence.stamps_show_tr
+        is_called_otherwise = encoding.trajectory in ("radial", "goldenangle", "spiral")
+        is_disproved = bool(paths and evidence.zigzag and paths.are_parallel)
+        against = (is_called_otherwise and not is_disproved) + evidence.stamps_show_tr
         if len(signs) - against >= 2 or (evidence.zigzag and not against):
             return signs
-        is_telling = words or evidence.alternate or evidence.stamps_are_dense or is_set
+        # Some converters count a GRE's echoes as its train.
+        has_train = (encoding.echo_train_length or 0) > declared_count(encoding, ("contrast",))
+        if is_declared := has_train and 0 < (self._spacing_s or 0) < _SHORTEST_SPIN_ECHO_S:
+            signs.append("the header gives an echoTrainLength and a short echo_spacing")
+        is_telling = words or evidence.alternate or evidence.stamps_are_dense or is_set or is_declared
         if is_telling and not (against or has_recordings):
             raise InputError(
                 f"The lines of this scan may be an echo train, since {signs[0]}, but nothing else shows it. Set "
@@ -148,24 +155,32 @@ class Trains:
         lines, evidence = self._acquisitions, self._evidence
         if self._settings.echo_train_length:
             return _cut(lines, np.arange(1, len(lines)) % self._settings.echo_train_length == 0)
-        if evidence.new_averages.mean() > 0.5 and len({line.head.idx.kspace_encode_step_1 for line in lines}) > 1:
+        averages_count = evidence.new_averages.mean() > 0.5 and (evidence.zigzag or evidence.alternate)  # the lines
+        has_many = len({line.head.idx.kspace_encode_step_1 for line in lines}) > 1
+        if evidence.new_averages.mean() > 0.5 and has_many and not averages_count:
             lines = sorted(lines, key=lambda line: line.head.idx.average)  # each line comes with all its averages
             evidence = Evidence(lines, self._header, self._index.encoding, self._settings)
-        is_paced = evidence.stamps_keep_pace(self._spacing_s or evidence.duration_s)
-        # Stamps that run on through a leap show one excitation, as in an echo-volumar scan.
-        is_timed = is_paced and evidence.stamped_spacing_s is not None
-        ends = evidence.pauses if is_timed else evidence.pauses | evidence.returns | evidence.new_averages
-        encoding = self._index.encoding
+        spacing_s, encoding = self._spacing_s or evidence.duration_s, self._index.encoding
         declared = encoding.echo_train_length or encoding.description.integer("etl") or 0
-        if 1 < declared < len(lines):
-            stated = np.arange(1, len(lines)) % declared == 0
-            if not (ends.any() or is_paced):
+        stated = (np.arange(1, len(lines)) % max(declared, 1) == 0) & (declared > 1)
+        leaps = evidence.returns | (evidence.new_averages & (not averages_count))
+        is_paced = evidence.stamps_advance and evidence.stamps_keep_pace(spacing_s)
+        if is_paced and evidence.stamped_spacing_s is not None:
+            # Stamps that run on through a leap show one excitation, as in an echo-volumar scan. But coarse ones hide
+            # many a short gap, so one gap, or in a slice the header's train, speaks for all leaps.
+            halts = evidence.halts(spacing_s)
+            agrees = np.array_equal(leaps, stated) and not (self._index.is_volume or evidence.stamps_are_exact)
+            is_confirmed = 2 * np.count_nonzero(halts & stated) > np.count_nonzero(stated)
+            return _cut(lines, evidence.pauses | (leaps & (agrees or (halts & leaps).any())) | (stated & is_confirmed))
+        ends = evidence.pauses | leaps
+        if stated.any() and not is_paced:
+            if not ends.any():
                 raise InputError(
-                    f"The header gives an echo train {declared} lines, but the image's {len(lines)} lines run on as "
-                    f"one. Set echo_train_length={declared} or echo_train_length={len(lines)}.",
+                    f"The header gives an echo train of {declared} lines, but the image's {len(lines)} lines run on "
+                    f"as one. Set echo_train_length={declared} or echo_train_length={len(lines)}.",
                     setting="echo_train_length",
                 )
-            if not (is_paced or (ends & ~stated).any()):
+            if not (ends & ~stated).any():
                 ends = stated
         return _cut(lines, ends)
 

@@ -41,7 +41,8 @@ class Recorded:
         if not parts:
             raise ImageError(
                 f"The image has no {self._holds}: no waveform came with the {which}. Send the waveforms with the "
-                "scan (client.py needs -w, and Gadgetron a WaveformReader)."
+                "scan (client.py needs -w, and Gadgetron a WaveformReader). If one recording spans several "
+                "acquisitions, set trajectory=epi for lines, or piece_counter for a readout's segments."
             )
         step_s = parts[0].head.sample_time_us * 1e-6
         if not 0 < step_s < math.inf or len({(part.head.sample_time_us, part.head.channels) for part in parts}) > 1:
