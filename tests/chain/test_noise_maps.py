@@ -63,9 +63,10 @@ def test_volumes_and_bands_get_both(protocol, monkeypatch):
         assert 5 < image.data.mean() / noise.data.mean() < 30
 
 
-def test_a_heavy_weight_is_not_taken_for_a_wrong_model():
+def test_a_heavy_weight_is_not_taken_for_a_wrong_model(monkeypatch):
+    monkeypatch.setattr("nfsense_core.solve.wavelet._THRESHOLD", 2.0)  # a phantom has less detail to lose than a brain
     (image,) = images_of(exam_of(**TINY | {"snr": 40.0}), **WAVELET, regularizer_weight=100)
-    assert float(image.meta["nfsense_residual"]) > 0.08
+    assert float(image.meta["nfsense_residual"]) > 0.13
     assert "nfsense_warnings" not in image.meta
 
 
