@@ -215,7 +215,7 @@ def test_images_with_no_object_still_get_a_page(folder):
 
 
 def test_the_plotted_terms_and_filter_are_the_played_ones():
-    exam = exam_of(**OBLIQUE)
+    exam = exam_of(camera_noise_mrad=0, **OBLIQUE)
     view = EncodingView.of(solved_of(exam).task, settings_of())
     played = exam.played_terms()
     assert (np.abs(view.terms - played).max(axis=0) <= 0.01 * np.abs(played).max(axis=0)).all()

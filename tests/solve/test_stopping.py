@@ -88,19 +88,21 @@ def test_auto_does_not_take_a_slowly_sharpening_image_for_noise():
     assert np.linalg.norm(reconstruct(data, **inputs, maps=maps).image - points) < 1.15 * min(errors)
 
 
-@pytest.mark.parametrize(("misfit", "reason"), [(0.95, "model error"), (0.3, None)])
-def test_a_rising_slope_is_model_error_only_if_the_misfit_has_stalled(misfit, reason):
+@pytest.mark.parametrize(("residual", "reason"), [(0.95, "model error"), (0.3, None)])
+def test_a_rising_slope_is_model_error_only_if_the_residual_has_stalled(residual, reason):
     """At high R, aliasing unfolds long after a calm step."""
     rule = NoiseBalance(unknowns=100, samples=10_100)
-    assert rule.observe(Step(7, None, 0, inverse_damping=1.0, update_rate=1.0), misfit=1.0, norm=20.0) is None
-    assert rule.observe(Step(150, None, 0, inverse_damping=400.0, update_rate=2.5), misfit=misfit, norm=20.0) == reason
+    assert rule.observe(Step(7, None, 0, inverse_damping=1.0, update_rate=1.0), residual=1.0, norm=20.0) is None
+    assert (
+        rule.observe(Step(150, None, 0, inverse_damping=400.0, update_rate=2.5), residual=residual, norm=20.0) == reason
+    )
 
 
 @pytest.mark.parametrize(("removed", "reason"), [(0.4, None), (0.6, "noise")])
-def test_a_step_that_the_filter_mostly_removes_is_the_last_however_small_the_misfit(removed, reason):
+def test_a_step_that_the_filter_mostly_removes_is_the_last_however_small_the_residual(removed, reason):
     rule = NoiseBalance(unknowns=100, samples=10_100, removed_fraction={3.0: removed}.get)
-    assert rule.observe(Step(7, 17.0, 0, inverse_damping=1.0, update_rate=1.0), misfit=0.01, norm=17.0) is None
-    assert rule.observe(Step(8, 20.0, 0, inverse_damping=1.2, update_rate=1.0), misfit=0.01, norm=20.0) == reason
+    assert rule.observe(Step(7, 17.0, 0, inverse_damping=1.0, update_rate=1.0), residual=0.01, norm=17.0) is None
+    assert rule.observe(Step(8, 20.0, 0, inverse_damping=1.2, update_rate=1.0), residual=0.01, norm=20.0) == reason
 
 
 def test_auto_spares_a_clean_thin_slab_the_steps_that_only_the_filter_would_see():
@@ -149,13 +151,13 @@ def test_similarity_is_that_of_scikit_image(exam):
 @pytest.mark.parametrize("knee", [8, 30, 70])
 def test_the_corner_of_an_l_is_found(knee):
     steps = np.arange(1, 101)
-    misfits = np.exp(3 * np.maximum(1 - steps / knee, 0) - 1e-4 * steps)
+    residuals = np.exp(3 * np.maximum(1 - steps / knee, 0) - 1e-4 * steps)
     norms = np.exp(np.maximum(steps - knee, 0) / (100 - knee) + 1e-4 * steps)
-    assert corner(misfits, norms) == pytest.approx(knee, abs=1)
+    assert corner(residuals, norms) == pytest.approx(knee, abs=1)
 
 
 @pytest.mark.parametrize(
-    "misfits", [np.geomspace(1, 0.01, 20), np.array([1, 0.5]), np.zeros(5)], ids=["straight", "short", "no misfit"]
+    "residuals", [np.geomspace(1, 0.01, 20), np.array([1, 0.5]), np.zeros(5)], ids=["straight", "short", "no residual"]
 )
-def test_a_curve_without_a_corner_has_none(misfits):
-    assert corner(misfits, np.geomspace(1, 2, len(misfits))) is None
+def test_a_curve_without_a_corner_has_none(residuals):
+    assert corner(residuals, np.geomspace(1, 2, len(residuals))) is None
