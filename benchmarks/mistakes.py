@@ -1,4 +1,4 @@
-"""Draws what the usual mistakes do to an image, for docs/your-data.md."""
+"""Draws what the usual mistakes do to an image, for docs/troubleshooting.md."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The calibration file: a preamble, a JSON description, raw arrays and a checksum. See docs/calibration.md."""
+"""The calibration file: a JSON description, raw arrays and a checksum. See docs/development/calibration-file.md."""
 
 import hashlib
 import json

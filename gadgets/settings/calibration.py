@@ -42,7 +42,7 @@ class CalibrationSettings:
         off="0",
     )
     mask_threshold: float = setting(
-        1.0, "A factor on the level that parts the prescan's signal from its noise.", within=(0.01, 100)
+        1.0, "A factor on the threshold between the prescan's signal and its noise.", within=(0.01, 100)
     )
     sensitivity_smoothing: float = setting(
         1.0, "A factor on the sensitivities' smoothing length; 0 for none.", within=(0, 10), off="0"

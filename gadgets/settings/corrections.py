@@ -12,8 +12,8 @@ class CorrectionSettings:
 
     delay_us: float | None = setting(
         0.0,
-        "The sample at t takes the terms of t + delay. `auto` estimates it from the data, once for a scan, within "
-        f"±{DELAY_SEARCH_US} µs.",
+        "The delay between samples and field terms, in µs: the sample at t takes the terms of t + delay. "
+        f"`auto` estimates it from the data, within ±{DELAY_SEARCH_US} µs.",
         within=(-1e4, 1e4),
         off="0",
     )
@@ -23,7 +23,7 @@ class CorrectionSettings:
     b0_sign: Literal[1, -1] = setting(1, "A factor on the B0 map, for one that was made with the opposite convention.")
     b0_offset_hz: float = setting(
         0.0,
-        "Is added to the B0 map after `b0_sign`, for a frequency that has moved since.",
+        "An offset on the B0 map, for a frequency drift since the prescan. It is added after `b0_sign`.",
         within=(-1e5, 1e5),
         off="0",
     )

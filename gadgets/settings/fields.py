@@ -15,14 +15,14 @@ class FieldSettings:
 
     traj_unit: str | None = setting(
         None,
-        "The unit of a plain `traj`. `normalized` spans ±0.5, `nyquist` ±1 and `rad/voxel` ±π. `auto` takes the only "
-        "one that the matrix or the data leave.",
+        "The unit of a plain `traj`. `normalized` spans ±0.5, `nyquist` ±1 and `rad/voxel` ±π. `auto` finds it from "
+        "the matrix and the data.",
         choices=TRAJ_UNITS,
     )
     traj_layout: Literal["plain", "in_plane", "plain_k0", "k0_first", "k0_fourth", "time_fourth", "rotated"] | None = (
         setting(
             None,
-            "What the columns of `traj` are. All but `in_plane` also take the terms from `traj`, not from waveforms.",
+            "What the columns of `traj` are. With any layout but `in_plane`, field waveforms are ignored.",
         )
     )
     fov_shift: tuple[Literal["read", "phase", "slice", "all", "off"], ...] | None = setting(
@@ -52,14 +52,14 @@ class FieldSettings:
     )
     girf: str | None = setting(
         None,
-        "A gradient response, `.npz` or `.mat`, by which the field terms are predicted from the nominal trajectory. "
-        "That includes the concomitant terms.",
+        "A file with the gradient impulse response, `.npz` or `.mat`. The field terms, concomitant ones included, "
+        "are then predicted from the nominal trajectory.",
         operator_only=True,
         off="auto",
     )
     concomitant: bool = setting(False, "Add the concomitant terms of a nominal trajectory. It needs no `girf`.")
     denoise_terms: bool = setting(
-        True, "Remove a camera's white noise from the terms. Keeping it makes the image no truer, and the solve slow."
+        True, "Remove a camera's white noise from the field terms. That also makes the solver faster."
     )
     max_order: int = setting(
         3,

@@ -53,20 +53,20 @@ class ScanSettings:
     )
     multiband_spacing_mm: tuple[float, ...] | None = setting(
         None,
-        "The distance along `slice_dir` from each band to the next, the first being at `position`. Or the offsets from "
-        "`position` of the further bands, or of all.",
+        "The distance from each band to the next along `slice_dir`, with the first band at `position`. "
+        "A list gives the bands' offsets from `position` instead.",
         within=(-1000, 1000),
     )
     caipi_shift: Literal["traj"] | int | None = setting(
         None,
-        "For multiband without measured kz: n for EPI blips that shift neighbouring bands by FOV/n, negative if kz "
-        "falls from line to line; 1 for no blips; `traj` if its third column is kz.",
+        "The blips of a multiband EPI without measured kz: n shifts neighbouring bands by FOV/n, and is negative if "
+        "kz falls from line to line. 1 means no blips, and `traj` takes kz from its third column.",
         within=(-limits.BANDS, limits.BANDS),
         off="1",
     )
     trajectory: Literal["cartesian", "epi", "spiral", "radial", "other"] | None = setting(
         None,
-        "Replaces the scan's `trajectory`, and all evidence: only the lines of an `epi` share an excitation.",
+        "Replaces the scan's `trajectory`. With `epi` its lines share an excitation, and with any other they do not.",
     )
     echo_train_length: int | None = setting(
         None, "How many acquisitions in a row share an excitation.", within=(1, 65535), off="1"

@@ -39,7 +39,7 @@ class SolverSettings:
         "A factor on the wavelet's weight, which follows from the noise. `auto` is 1, and more is smoother.",
         within=REGULARIZER_WEIGHTS,
     )
-    engine: str = setting("auto", "What computes the encoding sums.", choices=ENGINES)
+    engine: str = setting("auto", "How to multiply by the encoding matrix. `auto` takes the quickest.", choices=ENGINES)
     tolerance: float = setting(
         DEFAULT_TOLERANCE, "The relative error that an approximating engine may make.", within=(LEAST_TOLERANCE, 0.1)
     )

@@ -12,7 +12,7 @@ Criterion = Literal["auto", "lcurve", "ssim"]
 
 MOST_ITERATIONS = 250  # of any criterion; the paper's L-curves are this long
 
-# Chosen on the development exams of docs/solver.md. Change one, and benchmarks/stopping.py needs a fresh seed.
+# Tuned as docs/development/algorithms.md tells. Change one, and benchmarks/stopping.py needs a fresh seed.
 _NOISE_FRACTION, _UNFILTERED_NOISE_FRACTION = 0.3, 0.36
 _SETTLED, _FORMING = 0.005, 0.3  # update rates, relative to the solution's norm
 _DIVERGED = 2.0  # times the calmest step's update rate and noise

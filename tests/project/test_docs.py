@@ -14,7 +14,7 @@ from scripts import settings_page
 from tests.support import GOOD, OBLIQUE, exam_of, read_images, with_header
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def names_from_the_example_in(page):
@@ -33,7 +33,7 @@ def test_the_settings_page_is_current():
     assert settings_page.PAGE.read_text(encoding="utf-8") == settings_page.page(), "run scripts/settings_page.py"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere_and_settings_exist(page):
     text = page.read_text(encoding="utf-8")
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
@@ -41,6 +41,12 @@ def test_links_lead_somewhere_and_settings_exist(page):
         assert linked.exists(), target
         assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
     assert set(re.findall(r"--set ([a-z0-9_]+)=", text)) <= set(declarations(Settings))
+
+
+def test_the_index_leads_to_every_page():
+    index = ROOT / "docs" / "README.md"
+    linked = {index.parent / target for target in re.findall(r"\]\(([^)#]*)", index.read_text(encoding="utf-8"))}
+    assert set(PAGES) - linked == {ROOT / "README.md", index}
 
 
 def test_the_api_example_gives_the_disc():

@@ -1,4 +1,4 @@
-"""The `fast` engine: a tree of tiles, each of whose signals is computed on a coarse time grid. See docs/engines.md."""
+"""The `fast` engine: a tree of tiles, each summed on a coarse time grid. See docs/development/algorithms.md."""
 
 import logging
 from math import inf

@@ -1,4 +1,4 @@
-"""The `fourier` engine: an FFT for each of a few factors of all that is not linear. See docs/engines.md."""
+"""The `fourier` engine: an FFT for each of a few factors of what is not linear. See docs/development/algorithms.md."""
 
 import logging
 import math
