@@ -115,6 +115,9 @@ def _weights(values: np.ndarray, tier: Tier, counts: np.ndarray, bases: list[np.
     weights, starts = np.empty(counts[tiles].sum(), np.complex64), np.cumsum(counts[tiles]) - counts[tiles]
     for count in np.unique(counts[tiles]).tolist():
         alike, voxels = np.flatnonzero(counts == count), np.flatnonzero(counts[tiles] == count)
+        if count > _MOST_COILS:  # they were never mixed, so their basis is the identity
+            weights[starts[voxels, None] + np.arange(count)] = values[tier.own[voxels], :count]
+            continue
         stack = np.array([bases[tile] for tile in alike.tolist()])
         for some in np.array_split(voxels, 1 + len(voxels) * count**2 // _VALUES_AT_ONCE):
             found = np.einsum("vc,vcd->vd", values[tier.own[some], :count], stack[np.searchsorted(alike, tiles[some])])
