@@ -9,7 +9,7 @@ import numpy as np
 
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
-from gadgets.mrd.messages import Acquisition
+from gadgets.mrd.messages import Acquisition, Waveform
 from gadgets.mrd.wire import CLOSE, Id, Text, encode
 from gadgets.settings import Settings
 from gadgets.simulation import Exam, Protocol, Stream
@@ -17,12 +17,13 @@ from gadgets.simulation.physics import direct_sum
 from gadgets.stages.chain import open_stream, run_calibration, run_chain
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.index import Failure
+from nfsense_core import Maps
 
 OBLIQUE = {"rotation_deg": (17.0, -9.0, 25.0), "offset_mm": (9.0, -6.0, 14.0)}
 GOOD = 0.04  # an NRMSE that a missing B0 map, a missing order or a shift by a voxel all exceed
 
 
-_SUMS = {}
+_SUMS, _CALIBRATIONS = {}, {}
 
 
 def _remembered_sum(density, **arrays):
@@ -36,26 +37,32 @@ def _remembered_sum(density, **arrays):
     return _SUMS[key].copy()
 
 
+def _once(method):
+    """Each caller gets a copy, which it may change."""
+    cached = functools.cache(method)
+    return lambda *arguments, **options: _copied(cached(*arguments, **options))
+
+
+def _copied(value):
+    match value:
+        case Stream():
+            return Stream(value.header, [_copied(message) for message in value.messages])
+        case Acquisition() | Waveform():
+            arrays = {name: getattr(value, name).copy() for name in ("data", "traj") if hasattr(value, name)}
+            return replace(value, head=type(value.head).from_buffer_copy(value.head), **arrays)
+        case Maps():
+            return value.moved(value.grid, np.copy)
+    return value.copy()
+
+
 class _RememberedExam(Exam):
-    """Simulating a stream takes longer than reconstructing it, so each is made once. Tests get copies to change."""
+    """Simulating an exam takes longer than reconstructing it."""
+
+    prescan, scan = _once(Exam.prescan), _once(Exam.scan)
+    true_maps, truth, inside = _once(Exam.true_maps), _once(Exam.truth), _once(Exam.inside)
 
     def __init__(self, protocol):
         super().__init__(protocol, summation=_remembered_sum)
-        self._prescan_once, self._scan_once = functools.cache(super().prescan), functools.cache(super().scan)
-
-    def prescan(self):
-        return _copied(self._prescan_once())
-
-    def scan(self, *, with_calibration=False):
-        return _copied(self._scan_once(with_calibration=with_calibration))
-
-
-def _copied(stream):
-    def copied(message):
-        arrays = {name: getattr(message, name).copy() for name in ("data", "traj") if hasattr(message, name)}
-        return replace(message, head=type(message.head).from_buffer_copy(message.head), **arrays)
-
-    return Stream(stream.header, [copied(message) for message in stream.messages])
 
 
 _exam_by = functools.cache(_RememberedExam)
@@ -75,7 +82,11 @@ def calibrated(prescan, **settings):
 
 @functools.cache
 def calibration_of(exam):
-    return calibrated(exam.prescan())
+    """Exams that differ only in their scans share it."""
+    prescan = exam.prescan()
+    if (key := hashlib.sha1(stream_bytes(prescan)).digest()) not in _CALIBRATIONS:
+        _CALIBRATIONS[key] = calibrated(prescan)
+    return _CALIBRATIONS[key]
 
 
 def results_of(scan, maps, **settings):
