@@ -292,3 +292,12 @@ def test_pieces_that_lack_a_recording_name_the_setting_that_joins_them():
     exam = exam_of(pieces=3)
     *_, failure = results_of(counted_in("set", exam, "<encodingLimits/>"), calibration_of(exam), wait_for_close=True)
     assert "piece_counter" in str(failure)
+
+
+def test_pieces_that_come_slice_by_slice_are_not_taken_for_images():
+    exam = exam_of(fields="plain", pieces=2, slices=2)
+    scan = counted_in("set", exam, "<encodingLimits/>")
+    scan.messages.sort(key=lambda message: message.head.idx.set)
+    with pytest.raises(InputError, match="piece_counter=set"):
+        lengths(scan)
+    assert lengths(scan, piece_counter="set") == [[2], [2]]

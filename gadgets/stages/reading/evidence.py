@@ -14,6 +14,7 @@ CONVENTIONAL_EPI = "ConventionalEPI"
 _TICKS_S = {"siemens": 2.5e-3, "koma": 1e-6}  # of the time stamps, by a word in the vendor's name
 _DENSE = 1.5  # lines that follow within this many times their own length leave no room for an excitation
 _SHORTEST_TR_S = 1.5e-3
+_FAR_OUT = 0.4  # of the trajectory's reach
 _JUMP = 3  # times the usual step
 
 
@@ -43,12 +44,24 @@ class Evidence:
         columns = shapes[0][1]
         if len(shapes) < 2 or columns < 2 or any(rows < 2 or others != columns for rows, others in shapes):
             return None
+        return Paths(self._acquisitions, self._k_columns)
+
+    @property
+    def misses_centre(self) -> bool:
+        """Whether `traj` stays far from k = 0, as no whole image does."""
+        parts = [each.traj[each.kept, self._k_columns] for each in self._acquisitions]
+        radii = np.concatenate([np.linalg.norm(np.nan_to_num(part).astype(float), axis=1) for part in parts])
+        return bool(radii.size and radii.min() > _FAR_OUT * radii.max())
+
+    @property
+    def _k_columns(self) -> slice:
+        columns = self._acquisitions[0].traj.shape[1]
         layout = self._settings.traj_layout or ("k0_first" if "kBasisMask" in self._encoding.description.texts else "")
         if layout in ("k0_first", "rotated") and columns > 3:
-            return Paths(self._acquisitions, slice(1, 4))
+            return slice(1, 4)
         in_space = layout not in ("", "plain", "in_plane", "plain_k0")
         has_depth = in_space or (self._encoding.recon.matrix[2] > 1 and layout != "in_plane")
-        return Paths(self._acquisitions, slice(0, 2 + has_depth))
+        return slice(0, 2 + has_depth)
 
     @cached_property
     def zigzag(self) -> bool:

@@ -1,6 +1,7 @@
 """Pieces of a readout that another counter than `segment` numbers, as `set` does for Pulseq on Siemens."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 from gadgets.mrd.header import Encoding, Header
@@ -28,6 +29,7 @@ class PieceCounter:
         self.encoding, self.evidence = encoding, ""
         self.name = "segment"
         self._header, self._settings = header, settings
+        self._judged: set[str] = set()
         self._first: Acquisition | None = None
         self._is_held, self._is_settled = False, is_known or settings.piece_counter is not None
         if settings.piece_counter not in (None, "segment", "off"):
@@ -47,6 +49,18 @@ class PieceCounter:
         held = [self._renumbered(self._first)] if self._first and self._is_held else []
         self._first, self._is_settled = None, True
         return held
+
+    def refuse_fragment(self, acquisitions: Sequence[Acquisition]) -> None:
+        """The first two acquisitions do not always show the counter. Each one's first further image is judged too."""
+        idx = acquisitions[0].head.idx
+        names = [name for name in _SUSPECTS if getattr(idx, name) and name not in self._judged]
+        self._judged.update(names)
+        if names and Evidence(acquisitions, self._header, self.encoding, self._settings).misses_centre:
+            raise InputError(
+                f"The data with idx.{names[0]} {getattr(idx, names[0])} stay far from the centre of k-space, so they "
+                f"are part of a readout, and no image. Set piece_counter={names[0]}, or give the sequence with --seq.",
+                setting="piece_counter",
+            )
 
     def _is_whole(self, first: Acquisition) -> bool:
         alone = declared_count(self.encoding, (*SHOT_COUNTERS, "segment", "set")) == 1

@@ -90,6 +90,8 @@ class Reader:
         )
         facts = {"Excitations": timing.excitations, "Evidence": "; ".join(evidence), "Timing": timing.times}
         has_own_traj = index.head.trajectory_dimensions >= 2
+        if has_own_traj:
+            counter.refuse_fragment(acquisitions)
         unit = index.encoding.description.texts.get(TRAJ_UNIT)
         if not timing.has_lines:
             dwell_s = readouts[0].pieces[0].dwell_s
