@@ -1,7 +1,6 @@
 """A B0 map made elsewhere: NIfTI in Hz, placed by its affine."""
 
 import json
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +8,8 @@ import numpy as np
 
 from gadgets.calibration.volumes import Volume, read_nifti, reading
 from gadgets.mrd import limits
+from gadgets.mrd.files import open_input
+from gadgets.mrd.xml import decode_text
 from nfsense_core.errors import InputError
 from nfsense_core.maps.smoothing import nearest_filled
 
@@ -30,9 +31,19 @@ def load_b0_map(path: Path, memory_bytes: int) -> Volume:
 
 def _in_hz(path: Path) -> float:
     """BIDS gives a field map's unit in the JSON file beside it."""
-    sidecar, unit = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json"), "Hz"
-    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError), sidecar.open("rb") as file:
-        unit = str(json.loads(file.read(limits.TEXT_BYTES))["Units"])
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    sidecar = next((each for each in map(plain.with_suffix, (".json", ".JSON")) if each.is_file()), None)
+    if sidecar is None:
+        return 1.0
+    with open_input(sidecar) as file:
+        text = decode_text(file.read(limits.TEXT_BYTES))
+    try:
+        fields = {name.strip().lower(): value for name, value in json.loads(text or "{}").items()}
+    except (ValueError, AttributeError, RecursionError):
+        raise InputError(
+            f"Cannot read {sidecar} as JSON, so the B0 map's unit is unknown. Correct it, or move it away for Hz."
+        ) from None
+    unit = str(fields.get("units", "Hz")).strip()
     if unit.lower() not in _IN_HZ:
         raise InputError(f"{sidecar} gives the B0 map the unit {unit[:20]!r}. Save the map in Hz.")
     return _IN_HZ[unit.lower()]

@@ -65,7 +65,7 @@ def command(folder: Path, multiband: int, nominal: bool, decay: bool, settings: 
             stream.write(temporary)
     lesser = "First order only", replace(settings, max_order=1)
     if nominal:
-        with replacing(folder / _RESPONSE) as temporary, writing(folder / _RESPONSE):
+        with replacing(folder / _RESPONSE, is_own=True) as temporary, writing(folder / _RESPONSE):
             exam.write_response(temporary)
         log.info("The gradients' response is %s, for --set girf=FILE.", folder / _RESPONSE)
         lesser = "No prediction", replace(settings, girf=None, concomitant=False)

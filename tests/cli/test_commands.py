@@ -57,7 +57,7 @@ def test_a_failed_image_leaves_the_others_and_a_status_of_1(nfsense):
     with_readouts(EXAM.scan(), lambda a: a if a.head.idx.slice else changed(a, data=a.data * np.nan)).write("scan.h5")
     result = nfsense(*RECON)
     assert result.status == 1
-    assert "slice 0: Its samples hold values that are not finite" in result.last_error
+    assert "slice 0: The samples hold values that are not finite" in result.last_error
     assert [image.slice for image in read_images("out.h5")] == [1]
 
 
@@ -209,3 +209,9 @@ def test_the_demo_shows_what_each_part_of_the_model_gains(nfsense, folder):
     no_b0, first_order, full = (float(line.split("NRMSE")[1].split()[0]) for line in result.out.splitlines()[:3])
     assert full < 0.04 < 0.06 < min(no_b0, first_order)
     assert matplotlib.image.imread(folder / "new/demo/demo.png").std() > 0.1
+
+
+def test_the_demo_without_a_camera_can_run_twice(nfsense, folder, monkeypatch):
+    monkeypatch.setattr("gadgets.cli.demo.DEMO", exam_of(matrix=16, coils=4, readout_ms=2.0).protocol)
+    monkeypatch.setattr("gadgets.cli.demo.draw_panels", lambda panels, path: None)
+    assert [nfsense("demo", "--nominal", "--set", "iterations=2").status for _ in range(2)] == [0, 0]

@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 
+from gadgets.calibration.b0_map import load_b0_map
 from gadgets.mrd.messages import Flag
 from nfsense_core import InputError
 from tests.reading.scans import LINES, N, stream, subject
@@ -132,3 +133,13 @@ def test_a_b0_map_that_cannot_serve_is_refused(fault, words, recon, tmp_path):
     (tmp_path / "b0.nii.gz").write_bytes(packed[: len(packed) // 2] if fault == "cut" else packed)
     refused = recon(tmp_path / "b0.nii.gz")
     assert (refused.status, words in refused.last_error) == (1, True), refused.err
+
+
+def test_a_b0_maps_unit_is_never_passed_over(tmp_path):
+    path = tmp_path / "b0.nii.gz"
+    nibabel.save(nibabel.Nifti1Image(np.full((2, 2, 2), 2 * np.pi, np.float32), np.eye(4)), path)
+    (tmp_path / "b0.JSON").write_text('{"units": "rad/s"}', "utf-16")
+    assert load_b0_map(path, 2**20).voxels == pytest.approx(1)
+    (tmp_path / "b0.JSON").write_text('{"Units": "rad/s",}')
+    with pytest.raises(InputError, match="unit is unknown"):
+        load_b0_map(path, 2**20)
