@@ -1,7 +1,9 @@
 """Real Dask clusters on loopback, started as the docs say, with no dashboard."""
 
 import json
+import multiprocessing
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -30,9 +32,30 @@ def wait_until(condition):
     return result
 
 
+def _run_dask(arguments):
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    sys.argv[1:] = arguments
+    runpy.run_module("dask", run_name="__main__")
+
+
+class _Forked:
+    """`dask` in a process that has its libraries loaded already, since loading takes longer than most tests."""
+
+    def __init__(self, arguments):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__, "dask.cli", "distributed.cli.dask_worker", "gadgets.cluster.worker"])
+        self._process = context.Process(target=_run_dask, args=(arguments,))
+        self._process.start()
+        self.pid, self.kill = self._process.pid, self._process.kill
+
+    def wait(self):
+        self._process.join()
+        return self._process.exitcode
+
+
 class DaskCluster:
-    def __init__(self, stack, protocol, environment):
-        self._stack, self._protocol, self._workers = stack, protocol, {}
+    def __init__(self, stack, protocol, environment, forks):
+        self._stack, self._protocol, self._forks, self._workers = stack, protocol, forks, {}
         self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self._environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)} | environment
         file = self._folder / "scheduler.json"
@@ -63,16 +86,22 @@ class DaskCluster:
         return [key for keys in self.client.run(lambda dask_worker: list(dask_worker.data)).values() for key in keys]
 
     def _start(self, role, *arguments):
-        command = [sys.executable, "-m", "dask", role, *_LOOPBACK, "--protocol", self._protocol, *map(str, arguments)]
-        process = self._stack.enter_context(subprocess.Popen(command, env=self._environment, stderr=subprocess.DEVNULL))
+        words = [role, *_LOOPBACK, "--protocol", self._protocol, *map(str, arguments)]
+        if self._forks:
+            process = _Forked(words)
+        else:
+            command = [sys.executable, "-m", "dask", *words]
+            process = subprocess.Popen(command, env=self._environment, stderr=subprocess.DEVNULL)
+        self._stack.callback(process.wait)
         self._stack.callback(process.kill)
         return process
 
 
 @contextmanager
-def dask_cluster(protocol="tcp", **environment):
+def dask_cluster(protocol="tcp", *, forks=False, **environment):
+    """With `forks` its processes start sooner, but do not get the `environment`."""
     with ExitStack() as stack:
-        yield DaskCluster(stack, protocol, environment)
+        yield DaskCluster(stack, protocol, environment, forks)
 
 
 def results_on(address, series, messages=None, **settings):

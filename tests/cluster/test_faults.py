@@ -20,7 +20,7 @@ SAME = 1e-5
 
 @pytest.fixture(scope="module")
 def empty_cluster():
-    with dask_cluster() as cluster:
+    with dask_cluster(forks=True) as cluster:
         yield cluster
 
 
@@ -148,7 +148,7 @@ def test_a_scheduler_of_another_release_is_refused(cluster, monkeypatch):
 
 
 def test_a_scheduler_killed_in_mid_scan_ends_it_with_a_message(series, monkeypatch):
-    with dask_cluster() as cluster:
+    with dask_cluster(forks=True) as cluster:
         cluster.add_workers(1)
         results = results_on(cluster.address, series)
         next(results)
