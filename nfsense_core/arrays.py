@@ -18,7 +18,7 @@ from nfsense_core.sense import Callback, Iterate, Reconstruction, solve
 from nfsense_core.solve.model import Shots
 from nfsense_core.solve.options import MOST_TIKHONOV, REGULARIZER_WEIGHTS, Regularizer, SolverOptions
 from nfsense_core.solve.stopping import Criterion
-from nfsense_core.units import warn_of_units
+from nfsense_core.units import warn_of_decay, warn_of_units
 
 
 def reconstruct(
@@ -70,6 +70,10 @@ def reconstruct(
     """
     if not (isinstance(tikhonov, Real) and 0 <= float(tikhonov) <= MOST_TIKHONOV):
         raise InputError(f"tikhonov is {tikhonov!r}; give a number from 0 to {MOST_TIKHONOV:g}.")
+    _check_switches(kspace_filter=kspace_filter, output_noise=output_noise, r2star=r2star)
+    if callback and not callable(callback):
+        raise InputError(f"callback is a {type(callback).__name__}; give a function of one argument.")
+    maps = _checked_maps(maps)
     sample_times = checked_array("times", times, np.float64, ("shots", "samples"))
     shots = Shots(
         sample_times,
@@ -86,15 +90,23 @@ def reconstruct(
         noise_variance=_checked_variance(noise_variance, output_noise),
         noise_maps=bool(output_noise),
     )
-    maps = _checked_maps(maps)
     if r2star:
-        maps = replace(maps, r2star=_checked_r2star(maps))
+        maps = replace(maps, r2star=(rates := _checked_r2star(maps)))
+        warn_of_decay(shots.times, rates[maps.mask])
     warn_of_units(shots.times, shots.terms, maps.grid.positions_m(maps.mask), maps.b0_hz[maps.mask], for_image=True)
 
     def shown(step: Iterate) -> str | None:
         return callback(step) if callback and not step.replica else None
 
     return solve(shots, maps, options, Resources.of(threads, memory_gb), shown)
+
+
+def _check_switches(**switches: bool) -> None:
+    """The text "false" would count as true."""
+    for name, value in switches.items():
+        if isinstance(value, str) or np.ndim(value):
+            where = " The map itself goes into maps: dataclasses.replace(maps, r2star=...)." * (name == "r2star")
+            raise InputError(f"{name} is a {type(value).__name__}; give True or False.{where}")
 
 
 def _checked_weight(regularizer: Regularizer, weight: float | Literal["auto"]) -> float | None:
@@ -143,6 +155,11 @@ def _checked_r2star(maps: Maps) -> np.ndarray:
 
 
 def _checked_maps(maps: Maps) -> Maps:
+    if not isinstance(maps, Maps):
+        raise InputError(
+            f"maps is a {type(maps).__name__}; give Maps(grid, sensitivities, b0_hz, mask), or what `read` or "
+            "`calibrate` has made."
+        )
     sensitivities, b0_hz, mask = np.asarray(maps.sensitivities), np.asarray(maps.b0_hz), np.asarray(maps.mask, bool)
     shapes = (sensitivities.shape[1:], b0_hz.shape, mask.shape)
     if set(shapes) != {maps.grid.shape}:

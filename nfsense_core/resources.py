@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 
 import psutil
@@ -21,10 +22,10 @@ class Resources:
     @classmethod
     def of(cls, threads: int | None = None, memory_gb: float | None = None) -> "Resources":
         """Fill in what is not given: every usable core, and half of the memory."""
-        if threads is not None and threads < 1:
-            raise InputError(f"threads is {threads}; give 1 or more, or leave it out to use every core.")
-        if memory_gb is not None and not 0 < memory_gb < float("inf"):
-            raise InputError(f"memory_gb is {memory_gb}; give a positive number, or leave it out.")
+        if threads is not None and not (isinstance(threads, Real) and threads >= 1):
+            raise InputError(f"threads is {threads!r}; give 1 or more, or leave it out to use every core.")
+        if memory_gb is not None and not (isinstance(memory_gb, Real) and 0 < memory_gb < float("inf")):
+            raise InputError(f"memory_gb is {memory_gb!r}; give a positive number, or leave it out.")
         memory_bytes = _installed_memory_bytes() // 2 if memory_gb is None else int(memory_gb * GIGABYTE)
         return cls(threads or _usable_cores(), memory_bytes)
 

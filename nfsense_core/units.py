@@ -13,6 +13,7 @@ from nfsense_core.grid import Grid
 
 _LARGEST_M = 5.0  # no bore is as wide
 _LONGEST_S = 0.5  # no readout is as long
+_SLOWEST_DECAY = 0.5  # 1/s; the fastest voxel of any object decays faster
 _MOST_CYCLES_ACROSS = 2500  # above any image's matrix
 _MOST_OFF_RESONANT_CYCLES = 30
 # How far k-space reaches, as a fraction of the voxels' Nyquist limit. Terms in cycles reach 1/2π = 0.159 of it.
@@ -37,6 +38,14 @@ def warn_of_units(
 def warn_of_grid(grid: Grid) -> None:
     if (width := max(grid.fov_m[1:])) > _LARGEST_M:
         warnings.warn(f"The grid is {width:.3g} m wide, which looks like mm. Give spacing_m in metres.", stacklevel=3)
+
+
+def warn_of_decay(times: np.ndarray, r2star: np.ndarray) -> None:
+    if 0 < (fastest := r2star.max(initial=0)) < _SLOWEST_DECAY and np.abs(times).max() <= _LONGEST_S:
+        warnings.warn(
+            f"r2star reaches only {fastest:.3g}/s, which looks like 1/ms, or like T2* in s. Give R2* in 1/s.",
+            stacklevel=3,
+        )
 
 
 def _of_times(times: np.ndarray, b0_hz: np.ndarray) -> str | None:

@@ -14,7 +14,7 @@ from nfsense_core.encoding.problem import Problem
 from nfsense_core.encoding.reference import ReferenceOperator
 from nfsense_core.errors import InputError
 from nfsense_core.resources import Resources
-from nfsense_core.units import warn_of_units
+from nfsense_core.units import warn_of_decay, warn_of_units
 
 ENGINES = ("auto", "reference", "exact", "fast", "cuda", "fourier")
 DEFAULT_TOLERANCE = 1e-3
@@ -57,6 +57,8 @@ def encoding_operator(
     """
     problem = Problem.checked(times, terms, positions, b0_hz, sensitivities, r2star)
     warn_of_units(problem.times, problem.terms, problem.positions, problem.b0_hz, for_image=False)
+    if problem.decay:
+        warn_of_decay(problem.times, problem.decay.r2star)
     return plan(problem, engine, tolerance, Resources.of(threads, memory_gb))
 
 

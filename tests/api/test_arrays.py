@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
-from nfsense import Grid, Maps, calibrate, encoding_operator, reconstruct
+from nfsense import Grid, InputError, Maps, calibrate, encoding_operator, reconstruct
 from tests.encoding import cases
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -103,3 +103,39 @@ def test_scipy_sees_the_matrix_of_the_signal_model(convert):
     assert operator.shape == linear.shape == matrix.shape
     assert np.allclose(linear @ np.eye(7), matrix, atol=1e-3)
     assert np.allclose(linear.H @ np.eye(30), matrix.conj().T, atol=1e-3)
+
+
+def two_ways(rate, **others):
+    grid, times, terms, b0_hz = arrays()
+    ones, rates = np.ones((1, *grid.shape)), np.full(grid.shape, rate)
+    given = {"times": times, "terms": terms, "engine": "exact"}
+    maps = Maps(grid, ones, b0_hz, ones[0] > 0, r2star=rates)
+    voxels = {"positions": grid.positions_m().reshape(-1, 3), "b0_hz": b0_hz.ravel(), "r2star": rates.ravel()}
+    return (
+        lambda: reconstruct(np.ones((1, 600, 1)), iterations=1, **given | {"maps": maps, "r2star": True} | others),
+        lambda: encoding_operator(sensitivities=ones.reshape(-1, 1), **given | voxels),
+    )
+
+
+def test_r2star_in_another_unit_gets_a_warning():
+    for right, none, wrong in zip(two_ways(30.0), two_ways(0.0), two_ways(0.03), strict=True):
+        right(), none()
+        with pytest.warns(UserWarning, match="like 1/ms"):
+            wrong()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("r2star", np.ones(GRID.shape)),
+        ("output_noise", "false"),
+        ("kspace_filter", "false"),
+        ("maps", "maps.cal"),
+        ("callback", 3),
+        ("threads", "auto"),
+        ("memory_gb", "4"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(name, value):
+    with pytest.raises(InputError, match=f"^{name} is "):
+        two_ways(30.0, **{name: value})[0]()
