@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from importlib import metadata
+from pathlib import Path
 
 from gadgets.settings import Settings
 from gadgets.settings.declaration import as_text, declarations
@@ -15,7 +16,11 @@ def version() -> str:
 
 
 def shareable_settings(settings: Settings, unused: Collection[str] = ()) -> dict[str, str]:
-    """Each setting as `--set` takes it, without the operator's paths and resources, and without `unused`."""
+    """Each setting as `--set` takes it, without the operator's paths and resources, and without `unused`.
+
+    A gradient response changes the image, so its file is named, but not its folder.
+    """
     known = declarations(Settings)
     names = [name for name in sorted(known) if not known[name].operator_only and name not in unused]
-    return {name: as_text(getattr(settings, name)) for name in names}
+    texts = {name: as_text(getattr(settings, name)) for name in names}
+    return texts | {"girf": Path(settings.girf).name} if settings.girf else texts

@@ -48,9 +48,11 @@ def _read(path: Path, _version: tuple[int, ...]) -> GradientResponse:
             return _of_toolbox(_from_hdf5(path))
         if start[126:] in (b"IM", b"MI"):
             return _of_toolbox(_from_mat5(path))
-        raise InputError("It is neither an .npz nor a .mat. Save it with numpy.savez, or in MATLAB with save -v7.")
+        raise InputError(
+            "The file is neither an .npz nor a .mat. Save it with numpy.savez, or in MATLAB with save -v7."
+        )
     except InputError as error:
-        raise InputError(f"Cannot use the gradient response {path}. {error}") from None
+        raise InputError(f"Cannot use {path} for girf. {error}") from None
     except MemoryError:
         raise
     except Exception as error:  # each reader, and each kind of compression, has errors of its own
@@ -64,7 +66,7 @@ def _from_npz(path: Path) -> Arrays:
     with ZipFile(path) as archive:
         for name in ("girf", "f_hz"):
             if f"{name}.npy" not in archive.namelist():
-                raise InputError(f"It has no {name}. Save girf (input, harmonic, frequency) and f_hz in it.")
+                raise InputError(f"The file has no {name}. Save girf (input, harmonic, frequency) and f_hz in it.")
             with archive.open(f"{name}.npy") as file:
                 read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
                 shape, _, dtype = read_header(file)
@@ -113,21 +115,21 @@ def _of_toolbox(arrays: Arrays) -> GradientResponse:
     for name in ("girf", "freq"):
         if name not in arrays:
             raise InputError(
-                f"It has no array {name}. Write it with the toolbox's Save method, or save girf (frequency, harmonic, "
-                "input) and freq as plain variables."
+                f"The file has no array {name}. Write it with the toolbox's Save method, or save girf (frequency, "
+                "harmonic, input) and freq as plain variables."
             )
         _check_type(name, arrays[name].dtype)
     girf, f_hz = arrays["girf"], np.squeeze(arrays["freq"])
     wrong_shape = InputError(
-        f"It has the shape {girf.shape}, beside {f_hz.size} frequencies. Save it as (frequency; 4, 9 or 16 harmonics, "
-        "k0 first; input X, Y, Z), with all three gradients in one file."
+        f"The array girf has the shape {girf.shape}, beside {f_hz.size} frequencies. Save it as (frequency; 4, 9 or "
+        "16 harmonics, k0 first; input X, Y, Z), with all three gradients in one file."
     )
     if girf.ndim != 3 or girf.shape[:1] != f_hz.shape:
         raise wrong_shape
     girf, channels = girf.T, [str(name).strip().upper() for name in arrays.get("inChannels", ())]
     if len(channels) == len(girf):
         if not set("XYZ") <= set(channels):
-            raise InputError(f"Its inChannels are {', '.join(channels)[:80]}. Save X, Y and Z in one file.")
+            raise InputError(f"The file's inChannels are {', '.join(channels)[:80]}. Save X, Y and Z in one file.")
         girf = girf[[channels.index(axis) for axis in "XYZ"]]
     numbers = np.ravel(arrays.get("outBasis", [])).tolist()
     if len(numbers) == girf.shape[1] and _are_harmonics(numbers):
@@ -147,10 +149,11 @@ def _are_harmonics(numbers: list[object]) -> bool:
 def _check_size(name: str, shape: Sequence[int]) -> None:
     if math.prod(shape) > MOST_VALUES:
         raise InputError(
-            f"Its {name} has {math.prod(shape):,} values, above the limit of {MOST_VALUES:,}. Save fewer frequencies."
+            f"The array {name} has {math.prod(shape):,} values, above the limit of {MOST_VALUES:,}. "
+            "Save fewer frequencies."
         )
 
 
 def _check_type(name: str, dtype: np.dtype) -> None:
     if dtype.kind not in ("iufc" if name == "girf" else "iuf"):
-        raise InputError(f"Its {name} has the type {dtype}. Save plain numbers, real ones for the frequencies.")
+        raise InputError(f"The array {name} has the type {dtype}. Save plain numbers, real ones for the frequencies.")

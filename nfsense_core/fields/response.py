@@ -40,7 +40,8 @@ class GradientResponse:
         impulses = (fft.irfft(_resampled(rows, f_hz, even_hz), taps) for rows in girf)
         self._step_responses = np.array([np.cumsum(np.roll(rows, self._lead, axis=1), axis=1) for rows in impulses])
         self._kernels: dict[int, list[np.ndarray]] = {}
-        _check_gain(self._step_responses[:, LINEAR, -1])
+        _check_gain(gains := self._step_responses[:, LINEAR, -1])
+        self.own_gains = np.diag(gains)  # (3,), at 0 Hz
 
     def played(self, k: np.ndarray) -> np.ndarray:
         """The terms (samples, harmonics) of the nominal `k` (samples, 3), which is 0 before and at rest after.
@@ -74,27 +75,29 @@ def _measured(girf: np.ndarray, f_hz: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """In order of frequency, and only as far as there is a response."""
     if f_hz.ndim != 1 or girf.shape not in [(3, count, len(f_hz)) for count in _HARMONIC_COUNTS]:
         raise InputError(
-            f"It has the shape {girf.shape}, beside frequencies of the shape {f_hz.shape}. Save it as (input x, y, z; "
-            "4, 9 or 16 harmonics, k0 first; frequency)."
+            f"The response has the shape {girf.shape}, beside frequencies of the shape {f_hz.shape}. Save it as "
+            "(input x, y, z; 4, 9 or 16 harmonics, k0 first; frequency)."
         )
     order = np.argsort(f_hz)
     # Test pulses with no net area leave 0 Hz undefined.
     order = order[(f_hz[order] != 0) | np.nan_to_num(girf[..., order]).any(axis=(0, 1))]
     girf, f_hz = girf[..., order], f_hz[order].astype(float)
     if not (np.isfinite(girf).all() and np.isfinite(f_hz).all()):
-        raise InputError("It holds values that are not finite. Leave those frequencies out, or fill them.")
+        raise InputError("The response holds values that are not finite. Leave those frequencies out, or fill them.")
     if len(f_hz) < _FEWEST_FREQUENCIES or not np.diff(f_hz).all():
-        raise InputError(f"It needs at least {_FEWEST_FREQUENCIES} frequencies, and each only once. Save it so.")
+        raise InputError(
+            f"The response needs at least {_FEWEST_FREQUENCIES} frequencies, and each only once. Save it so."
+        )
     gains = np.abs(girf[range(3), range(1, 4)])
     if (nearest_hz := np.abs(f_hz).min()) > _NEAR_ZERO_HZ:
-        raise InputError(f"Its band starts at {nearest_hz:g} Hz, which is too narrow. Save it from 0 Hz on.")
+        raise InputError(f"The response's band starts at {nearest_hz:g} Hz, which is too narrow. Save it from 0 Hz on.")
     if gains[:, np.abs(f_hz).argmin()].min() < _SILENT:
         _check_gain(girf[:, LINEAR, np.abs(f_hz).argmin()].real)
     band_hz = min(np.abs(f_hz[gain >= _SILENT]).max() for gain in gains)
     inside = np.abs(f_hz) <= band_hz
     if band_hz < _LEAST_BAND_HZ or inside.sum() < _FEWEST_FREQUENCIES:
         raise InputError(
-            f"Its band ends at {band_hz:g} Hz, which is too narrow. Give a response that reaches at least "
+            f"The response's band ends at {band_hz:g} Hz, which is too narrow. Give a response that reaches at least "
             f"{_LEAST_BAND_HZ:g} Hz, with its frequencies in Hz and not in kHz."
         )
     return girf[..., inside], f_hz[inside]
@@ -130,7 +133,7 @@ def _check_gain(gains: np.ndarray) -> None:
         own = np.diag(errors).max() > _MOST_GAIN_ERROR
         source, term = np.unravel_index((errors * np.eye(3) if own else errors).argmax(), errors.shape)
         raise InputError(
-            f"Its gain at 0 Hz from the {'xyz'[source]} gradient to the {'xyz'[term]} term is "
+            f"The response's gain at 0 Hz from the {'xyz'[source]} gradient to the {'xyz'[term]} term is "
             f"{gains[source, term]:.3g}, not about {int(own)}. Save output over input in the same SI unit, with the "
             "inputs in the order x, y, z and the harmonics in the order k0, x, y, z."
         )

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 from gadgets.hosts.replay import open_scan
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Acquisition, Flag
+from gadgets.output.provenance import shareable_settings
 from gadgets.simulation import Stream
 from gadgets.simulation.physics import basis
 from gadgets.simulation.response import responded, write_response
@@ -344,3 +345,12 @@ def test_a_band_must_hold_the_trajectory(girf):
     line = acquisition(EXAM, np.ones((4, 600)), np.column_stack([k.real, k.imag]), 0.3)
     (failure,) = results_of(stream(EXAM, [line], "spiral"), true_maps(EXAM), girf=girf)
     assert "up to 50 kHz, is too narrow for its trajectory" in failure.reason
+
+
+@pytest.mark.parametrize("gain", [1.0, 1.06])
+def test_images_name_their_response_and_warn_of_its_gain(gain, girf, tmp_path):
+    with np.load(girf) as file:
+        np.savez(path := tmp_path / "site.npz", girf=gain * file["girf"], f_hz=file["f_hz"])
+    meta = image_of(EXAM, product_epi(), girf=path, iterations=1).meta
+    assert (meta["nfsense_girf"], "has gains of 1.06" in str(dict(meta))) == ("site.npz", gain > 1)
+    assert shareable_settings(settings_of(girf=path))["girf"] == "site.npz"

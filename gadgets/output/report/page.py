@@ -152,7 +152,7 @@ def _timings(record: Record) -> Element:
 
 def _settings(settings: Settings, unused: set[str]) -> Element:
     given, defaults = shareable_settings(settings, unused), shareable_settings(Settings())
-    changed = {name: text for name, text in given.items() if text != defaults[name]}
+    changed = {name: text for name, text in given.items() if text != defaults.get(name)}
     note = "Those that differ from their defaults." if changed else "All have their defaults."
     everything = tag("details", tag("summary", "Every setting"), facts(given))
     return section("Settings", note, facts(changed) if changed else None, everything)

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
+from pathlib import Path
 
 import numpy as np
 
@@ -48,6 +49,7 @@ def make_images(
     spaces: dict[int, int] = {}
     mapped: set[tuple[int, int]] = set()
     with_noise: set[tuple[int, ...]] = set()  # each repetition of an empty slice brings noise maps
+    origin: Meta = {"nfsense_girf": Path(settings.girf).name} if settings.girf else {}
     for solved, scale in with_scale(results, settings):
         if isinstance(solved, Failure):
             yield solved
@@ -72,7 +74,7 @@ def make_images(
                 part_head.image_index = counts[number] % _LARGEST_INDEX + 1
                 counts[number] += 1
                 # Gadgetron's DICOM gadget demands this number, and names its files by it whatever their series.
-                numbered = meta | naming | {"GADGETRON_ImageNumber": str(counts.total())}
+                numbered = meta | origin | naming | {"GADGETRON_ImageNumber": str(counts.total())}
                 yield ismrmrd.Image(part_head, meta=ismrmrd.Meta(numbered), data=part)
 
 

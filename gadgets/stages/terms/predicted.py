@@ -1,6 +1,7 @@
 """Field terms that are predicted from a nominal trajectory: by the gradients' response, and the concomitant ones."""
 
 import hashlib
+import logging
 import math
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,9 @@ from nfsense_core.fields.prediction import NominalPath
 from nfsense_core.fields.timing import TimeSeries, samples_until
 from nfsense_core.grid import Grid
 
+log = logging.getLogger(__name__)
+
+_USUAL_GAIN_ERROR = 0.03  # a scanner's gradients are calibrated to about 1 %
 _LONGEST_STEP_S = 10e-6  # between the terms that are kept
 _MOST_UNKNOWN_RAD = 0.1  # RMS at the edge of the field of view, from the part of k beyond the response's band
 
@@ -48,6 +52,13 @@ class Predicted:
     def __init__(self, nominal: TermSource, header: Header, settings: Settings) -> None:
         self._nominal, self._header, self._settings = nominal, header, settings
         self._response = read_response(settings.girf) if settings.girf else None
+        if self._response and np.abs(self._response.own_gains - 1).max() > _USUAL_GAIN_ERROR:
+            log.warning(
+                "The gradient response has gains of %.3f, %.3f and %.3f at 0 Hz, and the image shrinks by as much "
+                "along x, y and z. The residual hardly shows that. If the gradients are not so far off, divide each "
+                "input of girf by its gain.",
+                *self._response.own_gains,
+            )
         entry = next((entry for entry in header.waveforms if entry.name == GRADIENT_WAVEFORM), None)
         is_retimed = settings.dwell_us or settings.echo_spacing_ms is not None
         self._waveform_id = None if entry is None or is_retimed else waveform_id_of(entry)
