@@ -60,6 +60,10 @@ def values(plane):
     return apply_modality_lut(plane.pixel_array, plane)
 
 
+def gain(plane):
+    return float(plane.get("DerivationDescription", "Values are 1").split()[2])
+
+
 def with_subject(**elements):
     inner = "".join(f"<{name}>{escape(text)}</{name}>" for name, text in elements.items())
     header = header_of()
@@ -78,7 +82,7 @@ def errors_of(path):
     return [line for line in told.stderr.splitlines() if line.startswith("Error")]
 
 
-def assert_converts_to(folder, pattern, ours):
+def assert_converts_to(folder, pattern, ours, gain=1.0):
     """Each voxel of dcm2niix's file has the value that ours has in that place, whichever way it turns the axes."""
     subprocess.run([program("dcm2niix"), "-w", "1", "-f", "%s", "-o", folder, folder], capture_output=True, check=True)
     (path,) = folder.glob(pattern)
@@ -87,7 +91,7 @@ def assert_converts_to(folder, pattern, ours):
     assert abs(indices - indices.round()).max() < 1e-3
     assert (np.prod(theirs.shape), indices.round().min()) == (np.prod(ours.shape), 0)
     expected = ours.get_fdata()[tuple(np.moveaxis(indices.round().astype(int), -1, 0))]
-    assert abs(theirs.get_fdata() - expected).max() < 1e-4 * abs(expected).max()
+    assert abs(theirs.get_fdata() / gain - expected).max() < 2e-4 * abs(expected).max()
     assert theirs.header.get_zooms()[3:] == pytest.approx(ours.header.get_zooms()[3:])
 
 
@@ -102,7 +106,7 @@ def test_each_pixel_lies_where_the_standard_says(case, tmp_path):
         points = plane.ImagePositionPatient + columns * plane.PixelSpacing[1] * along_row
         points += rows * plane.PixelSpacing[0] * along_column
         expected = points @ [1, 7, -3] + 1000 * (plane.get("TemporalPositionIdentifier", 1) - 1)
-        assert abs(values(plane) - expected).max() < 0.1
+        assert abs(values(plane) / gain(plane) - expected).max() < 0.1
         assert plane.SliceThickness == pytest.approx(3)
 
 
@@ -128,10 +132,23 @@ def test_dcm2niix_finds_the_slice_timing_of_siemens_stamps(tmp_path):
 def test_values_and_windows_hold_at_any_scale(scale, tmp_path):
     data = (scale * np.linspace(0, 1, 30).reshape(SHAPE)).astype(np.float32)
     ((bright, faint),) = written(tmp_path, [image_at(data=data), image_at(3.0, data=data / 100, slice=1)])
-    assert abs(values(bright) - data[0]).max() < 2e-5 * scale
+    assert abs(values(bright) / gain(bright) - data[0]).max() < 2e-4 * scale
     shown = [apply_voi_lut(values(plane), plane) for plane in (bright, faint)]
     assert (shown[0][2, 4] - shown[0].min()) / np.ptp(shown[0]) == pytest.approx(14 / 29, abs=0.01)
     assert np.ptp(shown[1]) == pytest.approx(np.ptp(shown[0]) / 100, rel=0.02)
+
+
+def test_tiny_magnitudes_become_whole_numbers_and_the_noise_goes_along(tmp_path):
+    data = np.linspace(0, 2e-7, 30, dtype=np.float32).reshape(SHAPE)
+    contents = {"main": data, "noise": data / 50, "gfactor": data * 1e7}
+    images = [
+        image_at(data=data, meta={"nfsense_content": content}, image_series_index=index)
+        for index, (content, data) in enumerate(contents.items())
+    ]
+    (main,), (noise,), (gfactor,) = written(tmp_path, images)
+    assert (main.RescaleSlope, main.pixel_array.max(), main.WindowWidth) == (1, 20000, pytest.approx(20000, rel=0.01))
+    assert (values(noise).max(), values(gfactor).max()) == pytest.approx((400, 2))
+    assert errors_of(tmp_path / "001-000001.dcm") == []
 
 
 def test_complex_integer_and_unknown_series(tmp_path):
@@ -216,7 +233,7 @@ def test_a_whole_exam_is_valid_and_converts(recon, folder):
     assert [len(planes) for planes in series_in(dicom)] == [4, 4, 2, 2, 8, 8, 2]
     assert [error for path in dicom.glob("*-000002.dcm") for error in errors_of(path)] == []
     for pattern, name in {"1.nii": "", "2_ph.nii": "_part-phase", "3.nii": "_map-b0", "4.nii": "_map-mask"}.items():
-        assert_converts_to(dicom, pattern, folder / f"out{name}.nii")
+        assert_converts_to(dicom, pattern, folder / f"out{name}.nii", 1 if name else gain(series_in(dicom)[0][0]))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.output.dicom.exam import exam_attributes
 from gadgets.output.dicom.folder import new_files_in
-from gadgets.output.dicom.series import planes_of, series_of
+from gadgets.output.dicom.series import for_viewers, planes_of, series_of
 from gadgets.output.nifti.spool import Spool
 from gadgets.output.nifti.stacks import make_stacks
 from gadgets.settings import Settings
@@ -48,20 +48,20 @@ def dicom_files(
         try:
             spool = Spool(file)
             yield add
-            stacks, count, is_narrow = make_stacks(spool.entries, failed), 0, False
+            stacks, count = make_stacks(spool.entries, failed), 0
             all_series = [each for stack in stacks for each in series_of(stack, contents[stack.kind.series], spool)]
             with writing(folder):
+                all_series = for_viewers(all_series)
                 for number, series in enumerate(all_series, 1):
                     for plane in planes_of(series, number, exam, header):
                         (staging / f"{number:03}-{plane.InstanceNumber:06}.dcm").write_bytes(_encoded(plane))
                         count += 1
-                        is_narrow = is_narrow or (series.content == "main" and plane.WindowWidth < 1)
         finally:
             with suppress(OSError):  # on a full disk, closing repeats the write that failed
                 file.close()
     log.info("Wrote %d DICOM file(s) in %d series to %s.", count, len(all_series), folder)
-    if is_narrow:
-        log.info("The magnitudes are below 1. If a viewer shows them badly, add --set output_type=uint16.")
+    if (gain := max((series.gain for series in all_series), default=1)) != 1:
+        log.info("So that viewers can show them, the DICOM magnitudes are %.0e times those of the other formats.", gain)
     if missing := sum(len(stack.missing) for stack in stacks):
         log.warning("%d image(s) are missing. Their DICOM files are blank, and say so in ImageComments.", missing)
 

@@ -2,9 +2,10 @@
 
 import copy
 import itertools
+import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -23,6 +24,7 @@ from nfsense_core.grid import Grid
 _LARGEST = 2**15 - 1  # also of unsigned pixels, which some programs read as signed
 _LONG_TEXT = 10240  # bytes
 _SHOWN = 0.995  # of the brightest image's voxels lie within the window
+_FEWEST_GREYS = 256
 _NO_IMAGE = "This image is missing, and was filled with zeros."
 
 
@@ -32,16 +34,25 @@ class Series:
     spool: Spool
     content: str  # as nfsense_content has it
     part: Callable[[np.ndarray], np.ndarray] | None  # of complex voxels
+    gain: float = 1.0  # on values of no unit
 
     @property
     def is_phase(self) -> bool:
         return self.content == "phase" or self.part is np.angle
 
+    @property
+    def has_image_scale(self) -> bool:
+        return self.content in ("main", "noise") and not self.is_phase
+
+    def each_image(self) -> Iterator[np.ndarray]:
+        return itertools.starmap(self.values, itertools.product(self.stack.images, range(self.stack.kind.channels)))
+
     def values(self, entry: Entry, channel: int) -> np.ndarray:
         """(slice, phase, read), in the series' unit."""
         stored, (slope, intercept) = self.spool.voxels(entry, channel), entry.rescale
         values = (self.part(stored) if self.part else stored).astype(float) * slope + intercept
-        return np.where(np.isfinite(values), values, 0.0)
+        values = np.where(np.isfinite(values), values, 0.0) * self.gain
+        return np.rint(values) if self.gain != 1 and self.content == "main" else values
 
 
 def series_of(stack: Stack, content: str, spool: Spool) -> list[Series]:
@@ -49,6 +60,19 @@ def series_of(stack: Stack, content: str, spool: Spool) -> list[Series]:
     content = re.sub(r"[^a-z0-9]+", "_", content.lower())[:16] or stack.kind.content
     parts: list = [np.abs, np.angle] if stack.kind.dtype.kind == "c" else [None]
     return [Series(stack, spool, content, part) for part in parts]
+
+
+def for_viewers(all_series: list[Series]) -> list[Series]:
+    """Small magnitudes times a power of ten, which leaves whole numbers as a scanner's are.
+
+    Many viewers round rescaled values, or take no window narrower than 1, and would show them black.
+    """
+    main = [series for series in all_series if series.has_image_scale and series.content == "main"]
+    peak = max((np.abs(values).max() for series in main for values in series.each_image()), default=0)
+    if not 0 < peak < _FEWEST_GREYS or any(series.stack.kind.dtype.kind in "iu" for series in main):
+        return all_series
+    gain = 10.0 ** math.floor(math.log10(_LARGEST / peak))
+    return [replace(series, gain=gain) if series.has_image_scale else series for series in all_series]
 
 
 def planes_of(series: Series, number: int, exam: Dataset, header: Header) -> Iterator[Dataset]:
@@ -94,6 +118,8 @@ def _describe(plane: Dataset, series: Series, header: Header) -> None:
         plane.ImageType = ["ORIGINAL", "PRIMARY", "OTHER", "P" if series.is_phase else "M", "NFSENSE"]
     else:
         plane.ImageType = ["DERIVED", "PRIMARY", "OTHER", *["P"] * series.is_phase, content.upper()]
+    if series.gain != 1:
+        plane.DerivationDescription = f"Values are {series.gain:.0e} times those of the reconstruction."
     plane.MRAcquisitionType = "3D" if next(stack.images).grid.shape[0] > 1 or has_volumes(header) else "2D"
     echo_ms, repetition_ms = None if stack.kind.is_map else echo_time_ms(stack, header), header.repetition_time_ms
     if len(stack.entries) > 1:
@@ -127,8 +153,7 @@ def _scale(plane: Dataset, series: Series) -> tuple[float, str]:
     """One slope and one window for a series, or an empty slice would show as bright noise. Returns slope and type."""
     peak = shown = 0.0
     is_signed, is_whole = False, True
-    for entry, channel in itertools.product(series.stack.images, range(series.stack.kind.channels)):
-        values = series.values(entry, channel)
+    for values in series.each_image():
         if (sizes := np.abs(values[values != 0])).size:
             peak, shown = max(peak, sizes.max()), max(shown, np.quantile(sizes, _SHOWN))
             is_signed, is_whole = is_signed or values.min() < 0, is_whole and not (sizes % 1).any()
