@@ -1,8 +1,8 @@
 """The chain on files."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
@@ -16,7 +16,7 @@ from gadgets.camera.survey import survey
 from gadgets.mrd.files import RawFile, open_input, open_raw
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
-from gadgets.mrd.messages import Acquisition
+from gadgets.mrd.messages import Acquisition, Message
 from gadgets.sequence.events import read_sequence
 from gadgets.sequence.merge import SequenceMerger
 from gadgets.settings import Settings
@@ -25,6 +25,7 @@ from gadgets.settings.declaration import declarations
 from gadgets.settings.online import OnlineSettings
 from gadgets.stages.chain import open_stream, run_calibration, run_chain
 from gadgets.stages.gather.recordings import field_entry
+from gadgets.stages.model.bands import with_groups_counted
 from gadgets.stages.model.context import Context, Observer
 from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Task
@@ -141,10 +142,20 @@ class Inputs:
     maps: Path | None = None
     b0: Path | None = None
 
-    def open_scan(self, settings: Settings) -> AbstractContextManager[RawFile]:
+    @contextmanager
+    def open_scan(self, settings: Settings) -> Iterator[RawFile]:
         unused = {"there is no --camera": declarations(CameraSettings)} if self.camera is None else {}
         warn_of_unused(settings, unused | {"it concerns only the server and the gadget": declarations(OnlineSettings)})
-        return open_scan(self.scan, self.camera, settings, self.seq, "scan")
+        with open_scan(self.scan, self.camera, settings, self.seq, "scan") as raw:
+            header = raw.header
+            if self.scan.is_file() and not self.seq:  # a pipe cannot be read twice, and a sequence gives the slices
+                with suppress(InputError), closing(self._read_again(settings)) as ahead:  # the chain meets it too
+                    header = with_groups_counted(header, ahead, settings)
+            yield replace(raw, header=header)
+
+    def _read_again(self, settings: Settings) -> Generator[Message, None, None]:
+        with open_data(self.scan, settings) as raw:
+            yield from raw.messages
 
     def with_maps(self, context: Context, settings: Settings) -> Context:
         if self.b0:

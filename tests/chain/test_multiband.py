@@ -2,11 +2,13 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 import nibabel
 import numpy as np
 import pytest
 
+import nfsense as api
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
 from gadgets.stages.model.bands import slice_numbers
@@ -141,6 +143,15 @@ def test_the_slice_limit_may_count_bands(caplog):
     assert "header declares" not in caplog.text
 
 
+@pytest.mark.parametrize(("slices", "limit"), [(2, 2), (4, 4), (4, 2)])
+def test_a_file_shows_what_its_slice_limit_counts(slices, limit, tmp_path):
+    exam = exam_of(**PLAIN | {"slices": slices, "slice_step_mm": 80 / slices})
+    scan = with_slice_limit(exam.scan(), limit).write(tmp_path / "scan.h5")
+    images = api.recon(scan, maps=exam.write_maps(tmp_path / "maps.npz"), iterations=1)
+    images.sort(key=lambda image: np.dot(image.position, image.slice_dir))
+    assert [image.slice for image in images] == list(range(slices))
+
+
 @pytest.mark.parametrize("groups", [1, 2, 5])
 def test_no_two_bands_share_a_number(groups):
     assert sorted(number for group in range(10) for number in slice_numbers(group, groups, 3)) == list(range(30))
@@ -188,13 +199,18 @@ def counted(exam):
     return with_readouts(exam.scan(), line)
 
 
-def test_a_third_column_that_is_never_negative_is_a_weight_unless_a_setting_says_so(caplog):
+def test_a_third_column_that_is_never_negative_is_a_weight_unless_it_swings_like_blips(caplog):
     exam = exam_of(**PLAIN)
     scan = with_readouts(exam.scan(), lambda line: changed(line, traj=line.traj - [0, 0, line.traj[:, 2].min()]))
-    assert_right(exam, solved(exam, scan, caipi_shift="traj"))
+    for settings in ({}, {"caipi_shift": "traj"}):
+        assert_right(exam, solved(exam, scan, **settings))
     assert "no kz" not in caplog.text
-    results_of(scan, true_maps(exam), iterations=2)
-    assert "has no kz" in caplog.text and "caipi_shift=traj" in caplog.text
+    traj = next(line.traj for line in scan.messages if line.traj.size)
+    for weight in (np.sort(traj[:, 2]), traj[:, 2] * 20, traj[:, 2] / 20):
+        caplog.clear()
+        weighted = np.column_stack([traj[:, :2], weight]).astype(np.float32)
+        tasks_of(with_readouts(scan, partial(changed, traj=weighted)), true_maps(exam))
+        assert "has no kz" in caplog.text and "caipi_shift=traj" in caplog.text
 
 
 def test_the_measured_kz_can_stand_in_for_a_nominal_one():

@@ -1,11 +1,14 @@
 """Simultaneous multi-slice: where the bands of one excitation lie, and which slice numbers they get."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from gadgets.mrd.header import Encoding, Multiband
+from gadgets.mrd.header import Encoding, Header, Limit, Multiband
 from gadgets.mrd.limits import BANDS
+from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
 from nfsense_core.errors import InputError
 
@@ -76,6 +79,31 @@ def group_count(encoding: Encoding) -> int:
         return count
     nearest_mm = np.diff(np.unique([0, *spacing_mm][-factor:])).min(initial=np.inf)
     return count // factor if count * encoding.recon.fov_mm[2] > _OVERLAP * nearest_mm else count
+
+
+def with_groups_counted(header: Header, ahead: Iterable[Message], settings: Settings) -> Header:
+    """Where wide gaps leave open what the slice limit counts, a look `ahead` at the first repetition settles it."""
+    fewer: dict[int, Limit] = {}  # by encoding: its limit if that counts bands
+    for space, encoding in enumerate(header.encodings):
+        with suppress(InputError):  # the chain says so
+            banded, limit = with_bands(encoding, settings), encoding.limits.get("slice")
+            factor = banded.multiband.factor or 1
+            if factor > 1 and limit and limit.count % factor == 0 and group_count(banded) == limit.count:
+                fewer[space] = Limit(limit.minimum, limit.minimum + limit.count // factor - 1, 0)
+    if not fewer:
+        return header
+    encodings, first_repetition = list(header.encodings), None
+    for each in ahead:
+        if isinstance(each, Acquisition) and not (each.has(Flag.NOISE | Flag.NOT_IMAGING) or is_reference(each)):
+            space, idx = each.head.encoding_space_ref, each.head.idx
+            first_repetition = idx.repetition if first_repetition is None else first_repetition
+            if idx.repetition != first_repetition:
+                break
+            if space in fewer:
+                if idx.slice > fewer[space].maximum:
+                    return header
+                encodings[space] = replace(encodings[space], limits={**encodings[space].limits, "slice": fewer[space]})
+    return replace(header, encodings=tuple(encodings))
 
 
 def slice_numbers(group: int, groups: int, factor: int) -> list[int]:

@@ -13,17 +13,29 @@ from nfsense_core.errors import InputError
 log = logging.getLogger(__name__)
 
 SHIFTS = ("1", "2", *(str(sign * period) for period in range(3, BANDS + 1) for sign in (1, -1)), "-2")
+_USUAL_CYCLES, _FEWEST_SWINGS = (0.3, 1.05), 4
 _MOST_CYCLES = 3.0  # between neighbouring bands; blips need less than one
 
 
-def has_kz_column(image: Gathered, settings: Settings) -> bool:
-    """Whether the third column of a multiband scan's `traj` is kz. In other 2D scans it is a density weight."""
+def has_kz_column(image: Gathered, settings: Settings, rad_per_m: float) -> bool:
+    """Whether the third column of a multiband scan's `traj` is kz. In other 2D scans it is a density weight.
+
+    As kz, its unit would be `rad_per_m`.
+    """
     if image.index.factor == 1 or image.index.head.trajectory_dimensions < 3 or settings.traj_layout == "in_plane":
         return False
     if settings.caipi_shift is not None:
         return settings.caipi_shift == "traj"
     is_stated = image.reading.traj_unit is not None or settings.traj_layout == "plain_k0"
-    return is_stated or any(readout.traj()[:, 2].min() < 0 for readout in image.readouts)
+    column = np.concatenate([readout.traj()[:, 2] for readout in image.readouts])
+    return is_stated or column.min() < 0 or _are_blips(column * rad_per_m * abs(_distance_m(image)) / (2 * np.pi))
+
+
+def _are_blips(cycles: np.ndarray) -> bool:
+    """Whether `cycles` (samples,) between neighbouring bands swing up from 0 and back, as far as blips do."""
+    low, high = _USUAL_CYCLES
+    swings = np.count_nonzero(np.diff(cycles > cycles.max() / 2))
+    return bool(low < cycles.max() < high and cycles.min() < cycles.max() / 50 and swings >= _FEWEST_SWINGS)
 
 
 def check_kz(image: Gathered, kz: np.ndarray, unit: str) -> None:

@@ -48,8 +48,8 @@ class PlainTraj:
         index = image.index
         count = 3 if index.is_volume and columns.shape[1] > 2 and self._settings.traj_layout != "in_plane" else 2
         if index.head.encoding_space_ref not in self._scales:
-            self._scales[index.head.encoding_space_ref] = self._settle(image, count)
-            self._has_kz[index.head.encoding_space_ref] = has_kz_column(image, self._settings)
+            scale = self._scales[index.head.encoding_space_ref] = self._settle(image, count)
+            self._has_kz[index.head.encoding_space_ref] = has_kz_column(image, self._settings, scale[2])
         has_kz = self._has_kz[index.head.encoding_space_ref]
         logical = self._ordered(columns, count + has_kz) * self._scales[index.head.encoding_space_ref]
         if has_kz:
