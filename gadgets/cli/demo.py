@@ -130,5 +130,6 @@ def _reconstruct(scan: Path, calibration: Calibration, settings: Settings) -> li
 
 
 def _without_b0(calibration: Calibration) -> Calibration:
-    stacks = tuple(replace(stack, b0_hz=np.zeros_like(stack.b0_hz)) for stack in calibration.stacks)
+    """All but zero, since a map of zeros tells of a prescan with one echo."""
+    stacks = tuple(replace(stack, b0_hz=np.full_like(stack.b0_hz, 1e-9)) for stack in calibration.stacks)
     return replace(calibration, stacks=stacks)
