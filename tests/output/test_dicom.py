@@ -148,6 +148,7 @@ def test_tiny_magnitudes_become_whole_numbers_and_the_noise_goes_along(tmp_path)
     (main,), (noise,), (gfactor,) = written(tmp_path, images)
     assert (main.RescaleSlope, main.pixel_array.max(), main.WindowWidth) == (1, 20000, pytest.approx(20000, rel=0.01))
     assert (values(noise).max(), values(gfactor).max()) == pytest.approx((400, 2))
+    assert ("VOILUTFunction" in main, gfactor.VOILUTFunction) == (False, "LINEAR_EXACT")
     assert errors_of(tmp_path / "001-000001.dcm") == []
 
 

@@ -165,5 +165,6 @@ def _scale(plane: Dataset, series: Series) -> tuple[float, str]:
     plane.RescaleType = UNITS.get("phase" if series.is_phase else series.content, "US")  # "unspecified"
     low = -shown if is_signed or series.is_phase else 0.0
     plane.WindowCenter, plane.WindowWidth = decimal((low + shown) / 2), decimal(shown - low)
-    plane.VOILUTFunction = "LINEAR_EXACT"  # the default takes values for integers, and allows no width below 1
+    if shown - low < _FEWEST_GREYS:  # the default, which every viewer knows, takes values for integers
+        plane.VOILUTFunction = "LINEAR_EXACT"
     return slope, "<i2" if is_signed else "<u2"
