@@ -13,6 +13,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
 from gadgets.stages.model.bands import slice_numbers
 from gadgets.stages.model.index import Failure
+from gadgets.stages.notices.unstated_bands import sign_of_bands
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Bands
 from tests.online.support import serving
@@ -325,3 +326,15 @@ def test_check_finds_the_blips(nfsense, tmp_path):
     exam = exam_of(**LINES | {"matrix": 12, "readout_ms": 3.0, "caipi_shift": -3})
     scan, maps = without_kz(exam.scan()).write(tmp_path / "scan.h5"), exam.write_maps(tmp_path / "maps.npz")
     assert nfsense("check", scan, "--maps", maps).out.splitlines()[-1] == "Add: --set caipi_shift=-3"
+
+
+def test_the_large_blips_of_close_bands_are_a_sign_but_a_wrong_axis_is_none():
+    exam = exam_of(**PAIR | {"slice_step_mm": 20.0})
+    (task,) = tasks_of(with_header(exam.scan(), ENTRY, ""), true_maps(exam))
+    assert "blips" in sign_of_bands(task)
+    exam = exam_of(**PAIR | {"multiband": 1, "slices": 1})
+    (task,) = tasks_of(exam.scan(), true_maps(exam))
+    through, down, across = np.array(task.maps.grid.axes)
+    for axes in ((down, across, through), (down, (across + through) / 2**0.5, (across - through) / 2**0.5)):
+        turned = replace(task.maps, grid=replace(task.maps.grid, axes=tuple(map(tuple, axes))))
+        assert sign_of_bands(replace(task, maps=turned)) is None

@@ -6,7 +6,7 @@ from gadgets.stages.model.task import Task
 from nfsense_core.fields.basis import LINEAR
 
 _LEAST_RAD_PER_M = 6.0  # RMS. Blips between bands 100 mm apart make 11 or more; measured spirals leave 0.3
-_MOST_OF_PLANE = 0.3  # more is a wrong axis
+_MOST_OF_PLANE = 1.0  # of k's spread along the plane's narrowest direction, which a wrong axis leaves near 0
 _DRIFT_DEGREE = 6
 
 
@@ -24,6 +24,7 @@ def sign_of_bands(task: Task) -> str | None:
     drifts = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(k)), _DRIFT_DEGREE)
     causes = np.column_stack([k[:, 1:], np.gradient(k[:, 1:], axis=0), drifts])
     blips = np.std(k[:, 0] - causes @ np.linalg.lstsq(causes, k[:, 0])[0])
-    if _LEAST_RAD_PER_M < blips < _MOST_OF_PLANE * k[:, 1:].std(axis=0).min():
+    narrowest = np.sqrt(max(np.linalg.eigvalsh(np.cov(k[:, 1:].T))[0], 0))
+    if _LEAST_RAD_PER_M < blips < _MOST_OF_PLANE * narrowest:
         return "The field terms have blips along the slice axis"
     return None
