@@ -39,7 +39,7 @@ def _remembered_sum(density, **arrays):
 
 def _once(method):
     """Each caller gets a copy, which it may change."""
-    cached = functools.cache(method)
+    cached = functools.lru_cache(64)(method)
     return lambda *arguments, **options: _copied(cached(*arguments, **options))
 
 

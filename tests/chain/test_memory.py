@@ -11,14 +11,15 @@ from nfsense_core import InputError
 from tests.support import exam_of, images_of, with_header
 
 PEAK = """
-import resource, psutil
+import psutil
 from tests.chain.test_memory import finer, images_of, exam_of
 exam = exam_of(trajectory="stack", slices=2, coils=12, matrix=12, readout_ms=1.0)
 images_of(exam, iterations=1, engine="fast")
 before = psutil.Process().memory_info().rss
 (image,) = images_of(exam, finer(exam, 128, 12), iterations=1, engine="fast")
 assert image.meta["nfsense_engine"] == "fast"
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before)
+# ru_maxrss would start at the size of the test process that started this one.
+print(int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]) * 1024 - before)
 """
 
 

@@ -13,7 +13,7 @@ from nfsense_core.sense import Reconstruction
 from tests.check.mistakes import MISTAKES, findings_of, given_maps, only_noise, traj
 from tests.support import OBLIQUE, calibration_of, changed, exam_of, read_images, settings_of, with_readouts
 
-SMALL = {"matrix": 20, "coils": 4, "readout_ms": 8.0}
+SMALL = {"matrix": 20, "coils": 4, "readout_ms": 8.0, "camera_dwell_us": 8.0}
 # Other tests here cover their kinds; benchmarks/check.py runs them all.
 SLOW = {"wrong delay and B0 sign in --set", "B0 sign and offset", "phase sign and delay", "phase sign, given maps"}
 SLOW |= {"phase sign", "swapped axes"}
