@@ -1,7 +1,6 @@
 """How well `delay_us=auto` and `nfsense check` do on simulated exams. Run `python -m benchmarks.check --help`."""
 
 import logging
-import time
 from dataclasses import replace
 
 import click
@@ -29,23 +28,21 @@ def main() -> None:
 @main.command()
 @click.option("--matrix", default=96, show_default=True)
 def delay(matrix: int) -> None:
-    """Errors with and without the estimate, and its cost in reconstructions under the default settings."""
-    print("| Trajectory | Delay, µs | Estimate, µs | NRMSE uncorrected | With `auto` | Aligned | Cost |")
-    print("|---" * 7 + "|")
+    """Errors with and without the estimate."""
+    print("| Trajectory | Delay, µs | Estimate, µs | NRMSE uncorrected | With `auto` | Aligned |")
+    print("|---" * 6 + "|")
     for trajectory in ("spiral", "epi"):
         size = {"matrix": matrix, "coils": 12, "acceleration": 2, "readout_ms": 36.0 * matrix / 96}
         aligned = Exam(Protocol(trajectory=trajectory, **size, **OBLIQUE), summation=operator_sum)
-        least_error, _ = _solved(aligned, _task(aligned, aligned, Settings(threads=1)))
+        least_error = _error(aligned, _task(aligned, aligned, Settings(threads=1)))
         for delay_us in _DELAYS_US:
             late = Exam(replace(aligned.protocol, camera_delay_us=delay_us), summation=operator_sum)
             task = _task(aligned, late, Settings(threads=1))
-            start = time.process_time()
-            (estimated,) = with_delay([task], Settings(threads=1, delay_us=None))
-            spent = time.process_time() - start
-            (error, seconds), (uncorrected, _) = _solved(aligned, estimated), _solved(aligned, task)
+            (estimated,) = with_delay([task], Settings(threads=1, delay_us=None), Context().observer)
+            error, uncorrected = _error(aligned, estimated), _error(aligned, task)
             print(
                 f"| {trajectory} | {delay_us:+g} | {estimated.delay_s * 1e6:+.2f} | {uncorrected:.3f} | {error:.4f} "
-                f"| {least_error:.4f} | {spent / seconds:.1f} |",
+                f"| {least_error:.4f} |",
                 flush=True,
             )
 
@@ -56,27 +53,23 @@ def _task(aligned: Exam, late: Exam, settings: Settings):
     return next(open_stream(parse_header(scan.header), scan.messages, settings, context).tasks)
 
 
-def _solved(exam: Exam, task) -> tuple[float, float]:
-    """The NRMSE, and the CPU seconds taken."""
-    settings, start = Settings(threads=1), time.process_time()
-    image = solve(task.shots(), task.maps, settings.solver_options, settings.resources).image
-    seconds = time.process_time() - start
-    return exam.array_nrmse(image), seconds
+def _error(exam: Exam, task) -> float:
+    settings = Settings(threads=1)
+    return exam.array_nrmse(solve(task.shots(), task.maps, settings.solver_options, settings.resources).image)
 
 
 @main.command()
 @click.option("--matrix", default=32, show_default=True)
 def mistakes(matrix: int) -> None:
-    """What `check` prints for each planted mistake, and the error before and after."""
-    print("| Planted | `check` adds | NRMSE before | After | With no mistake |")
-    print("|---" * 5 + "|")
+    """What `check` prints for each planted mistake, and the error with those settings."""
+    print("| Planted | `check` adds | NRMSE then | With no mistake |")
+    print("|---" * 4 + "|")
     for name, mistake in MISTAKES.items():
         exam = mistake.exam(matrix=matrix)
         findings = findings_of(*mistake.planted(exam), **mistake.settings)
         words = " ".join(f"`{setting}={text}`" for setting, text in findings.to_add.items()) or "nothing"
-        before = "refused" if findings.refusal else f"{mistake.error(exam, {}):.3f}"
         after, clean = mistake.error(exam, dict(findings.to_add)), mistake.error_without(matrix=matrix)
-        print(f"| {name} | {words} | {before} | {after:.3f} | {clean:.3f} |", flush=True)
+        print(f"| {name} | {words} | {after:.3f} | {clean:.3f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def varied(study: Study, acceleration: int, maps: Maps, **options: object) -> np
     usual = proposed(study, acceleration)
     if not options and all(getattr(maps, name) is value for name, value in vars(study.maps()).items()):
         return usual.image
-    return study.scan(acceleration).solved(maps, iterations=usual.iterations, **options).image
+    return study.scan(acceleration).stepped(maps, usual.iterations, **options).image
 
 
 def image_and_error(study: Study, title: str, image: np.ndarray) -> list[Panel]:
@@ -71,7 +71,7 @@ def field_order() -> Result:
     shown, table = [], []
     for name, study in (("2D", slice_study()), ("3D", volume_study())):
         scan, third = study.scan(4), proposed(study, 4)
-        first = replace(scan, terms=scan.terms[..., :4]).solved(study.maps(), iterations=third.iterations)
+        first = replace(scan, terms=scan.terms[..., :4]).stepped(study.maps(), third.iterations)
         shown += [
             image_and_error(study, f"{name}, {n} order", r.image) for n, r in (("third", third), ("first", first))
         ]
@@ -83,11 +83,10 @@ def convergence() -> Result:
     figure, table = Figure((9, 4.8), layout="constrained"), []
     curves, strip = figure.subfigures(2, height_ratios=(3, 2))
     l_curve, similarity, error = curves.subplots(1, 3)
-    for name, study, acceleration in [*(("2D", slice_study(), r) for r in (3, 5)), ("3D", volume_study(), 5)]:
+    for name, study, acceleration in [*(("2D", slice_study(), r) for r in (3, 5, 6)), ("3D", volume_study(), 5)]:
         (misfits, norms, scores, errors), images = _course(study, acceleration)
         label, counts = f"{name}, R = {acceleration}", np.arange(1, len(errors) + 1)
         stops = {
-            "auto": proposed(study, acceleration).iterations,
             "Peak SSIM": scores.argmax() + 1,
             "L-curve": corner(misfits, norms) or len(errors),
             "Best": errors.argmin() + 1,
@@ -98,26 +97,39 @@ def convergence() -> Result:
             (error, counts, errors),
         ):
             (line,) = axes.semilogx(x, y, label=label, linewidth=1.2)
-            for stop, marker in (("auto", "o"), ("L-curve", "x")):
-                axes.plot(x[stops[stop] - 1], y[stops[stop] - 1], marker, color=line.get_color())
-        table.append({"Count (NRMSE)": label} | {key: f"{n} ({errors[n - 1]:.3f})" for key, n in stops.items()})
+            axes.plot(x[stops["L-curve"] - 1], y[stops["L-curve"] - 1], "x", color=line.get_color())
+        automatic, weighted = proposed(study, acceleration), _weighted_errors(study, acceleration)
+        assert np.isclose(weighted[automatic.iterations - 1], study.nrmse(automatic.image), rtol=1e-3)
+        error.plot(counts[: len(weighted)], weighted, "--", color=line.get_color(), linewidth=1)
+        error.plot(automatic.iterations, weighted[automatic.iterations - 1], "o", color=line.get_color())
+        weighted_stops = {"auto": automatic.iterations, "Best with weights": weighted.argmin() + 1}
+        row = {key: f"{n} ({errors[n - 1]:.3f})" for key, n in stops.items()}
+        row |= {key: f"{n} ({weighted[n - 1]:.3f})" for key, n in weighted_stops.items()}
+        table.append({"Count (NRMSE)": label} | row)
         if (name, acceleration) == ("2D", 3):
             for axes, (count, image) in zip(strip.subplots(1, len(images)), images.items(), strict=True):
                 axes.imshow(study.magnitude(image)[0], "gray", vmin=0, vmax=1.1)
                 axes.set_title(f"R = 3, {count} iterations", fontsize=8)
                 axes.set_axis_off()
     l_curve.set(xlabel="Relative residual", ylabel="Relative solution norm", xlim=(0.009, 0.05), ylim=(0.85, 1.01))
-    similarity.set(xlabel="Iterations", ylabel="SSIM", title="● auto, × L-curve's corner")
+    similarity.set(xlabel="Iterations", ylabel="SSIM")
     error.set(xlabel="Iterations", ylabel="NRMSE", yscale="log")
     for axis, ticks in ((l_curve.xaxis, (0.01, 0.02, 0.04)), (error.yaxis, (0.03, 0.1, 0.3))):
         axis.set_ticks(ticks, [str(tick) for tick in ticks])
         axis.set_minor_formatter("")
-    error.legend(fontsize=8)
+    similarity.legend(fontsize=8)
     return figure, table
 
 
+def _weighted_errors(study: Study, acceleration: int) -> np.ndarray:
+    """The NRMSE of each iteration of `auto`, had it run three times as long."""
+    errors, count = [], min(3 * proposed(study, acceleration).iterations, MOST_ITERATIONS)
+    study.scan(acceleration).stepped(study.maps(), count, lambda step: errors.append(study.nrmse(step.image())))
+    return np.array(errors)
+
+
 def _course(study: Study, acceleration: int) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """The residual, norm, SSIM and NRMSE of each iteration, and a few of the images."""
+    """The residual, norm, SSIM and NRMSE of each iteration of plain CG, and a few of the images."""
     maps, scan, rows, images = study.maps(), study.scan(acceleration), [], {}
     similarity, passed = Similarity(study.spin_warp, maps.mask), hull_filter(scan.terms, study.grid)
 
@@ -125,7 +137,7 @@ def _course(study: Study, acceleration: int) -> tuple[np.ndarray, dict[int, np.n
         unfiltered = iterate.image()  # the sensitivities have unit norm, so this is CG's own solution
         image = apply_filter(unfiltered, passed)
         rows.append((iterate.residual, np.linalg.norm(unfiltered), similarity(image), study.nrmse(image)))
-        if iterate.iteration in (3, 10, proposed(study, acceleration).iterations, 100, MOST_ITERATIONS):
+        if iterate.iteration in (3, 10, 50, 100, MOST_ITERATIONS):
             images[iterate.iteration] = image
 
     scan.solved(maps, iterations=MOST_ITERATIONS, kspace_filter=False, callback=record)

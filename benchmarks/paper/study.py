@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from benchmarks.paper.hexagonal import TiltedHexagonal
+from gadgets.settings import Settings
 from gadgets.simulation import Head, Protocol, operator_sum, truth
 from gadgets.simulation.geometry import cartesian_k, fine_offsets, fine_positions, scan_grids, transformed
 from gadgets.simulation.played import played_terms
@@ -13,7 +14,9 @@ from gadgets.simulation.receiver import channel_gains
 from gadgets.simulation.tissue import Tissue
 from gadgets.simulation.trajectories import Trajectory
 from nfsense_core import Maps, calibrate, reconstruct
-from nfsense_core.sense import Reconstruction
+from nfsense_core.sense import Callback, Reconstruction, solve
+from nfsense_core.solve.model import Shots
+from nfsense_core.solve.options import SolverOptions
 
 PAPER_MATRIX, VOLUME_MATRIX = 220, 48
 ECHO_TIME_MS = 30.0
@@ -41,6 +44,11 @@ class Scan:
 
     def solved(self, maps: Maps, **options: object) -> Reconstruction:
         return reconstruct(self.data, times=self.times, terms=self.terms, maps=maps, **options)
+
+    def stepped(self, maps: Maps, count: int, callback: Callback | None = None, **options: object) -> Reconstruction:
+        """`count` steps with the density weights of `auto`, which `iterations=count` would leave out."""
+        shots = Shots(data=self.data, times=self.times, terms=self.terms)
+        return solve(shots, maps, SolverOptions(series_count=count, **options), Settings().resources, callback)
 
 
 class Study:
