@@ -20,6 +20,7 @@ from gadgets.stages.model.index import (
     limits_are_believable,
 )
 from gadgets.stages.reading import Reader
+from gadgets.stages.reading.order import directions
 from gadgets.stages.reading.pieces import LateReadoutError
 from nfsense_core.errors import InputError
 
@@ -36,7 +37,7 @@ class Group:
     def __init__(self, index: ImageIndex, has_lines: bool) -> None:
         self.index, self.has_lines = index, has_lines
         self.acquisitions: dict[Key, Acquisition] = {}
-        self.navigators: dict[Acquisition, list[Acquisition]] = {}  # by the line that follows them
+        self.navigators: dict[Acquisition, list[Acquisition]] = {}  # by the line next to them
         self.references: list[Acquisition] = []
         self.nbytes = 0
         self._is_believable = limits_are_believable(index.encoding, index.head)
@@ -149,6 +150,9 @@ class Grouper:
         self.tally = Tally()
         self._reader, self._settings = reader, settings
         self._navigators: defaultdict[int, deque[Acquisition]] = defaultdict(lambda: deque(maxlen=_NAVIGATORS))
+        self._trails: dict[int, bool] = {}  # whether a slice's navigators follow their lines; its first one shows it
+        self._images_at: dict[tuple[int, int], list[Key]] = {}  # by slice and repetition, unless navigators lead
+        self._unnavigated: dict[int, bool] = {}  # whether a slice's first image left without the navigators it needs
         self._references: dict[tuple[int, ...], dict[Key, Acquisition]] = {}  # by encoding and slice
         self._open: dict[Key, Group] = {}
         self._finished: dict[Key, frozenset[Key]] = {}
@@ -161,12 +165,28 @@ class Grouper:
         """Take one acquisition, and return the images that it shows to be complete."""
         head = acquisition.head
         if acquisition.has(Flag.PHASE_CORRECTION):
-            self._navigators[head.idx.slice].append(acquisition)
+            self._add_navigator(acquisition)
         elif is_reference(acquisition):
             self._references.setdefault((head.encoding_space_ref, head.idx.slice), {})[_keys(head)[1]] = acquisition
         else:
             return [group for each in self._reader.admit(acquisition) for group in self._sort(each)]
         return []
+
+    def _add_navigator(self, navigator: Acquisition) -> None:
+        idx = navigator.head.idx
+        images = self._images_at.get((idx.slice, idx.repetition), [])
+        groups = [self._open[image] for image in images if image in self._open]
+        if self._trails.setdefault(idx.slice, bool(images)) and groups:
+            for group in groups:
+                run = group.navigators.setdefault(next(reversed(group.acquisitions.values())), [])
+                run[:] = [*run, navigator][-_NAVIGATORS:]
+            return
+        (waiting := self._navigators[idx.slice]).append(navigator)
+        if self._trails[idx.slice] and self._unnavigated.get(idx.slice) and directions(list(waiting)).any():
+            raise LateReadoutError(
+                f"The navigators of slice {idx.slice} came after its lines, when its image had been made without them. "
+                "Set wait_for_close=true to use them, or navigators=false."
+            )
 
     def _sort(self, acquisition: Acquisition) -> list[Group]:
         if self._settings.duplicates != "refuse":
@@ -175,6 +195,8 @@ class Grouper:
         self._refuse_repeat(acquisition, image, inner)
         if image not in self._open:
             self._open[image] = Group(index := self._index(acquisition), self._reader.announces_lines(index))
+            if self._trails.get((idx := acquisition.head.idx).slice, True):
+                self._images_at.setdefault((idx.slice, idx.repetition), []).append(image)
         if navigators := self._navigators.pop(acquisition.head.idx.slice, None):
             self._open[image].navigators[acquisition] = list(navigators)
         self._open[image].add(inner, acquisition)
@@ -199,6 +221,9 @@ class Grouper:
 
     def _finish(self, image: Key, *, at_close: bool = False) -> Group:
         group = self._open.pop(image)
+        if (number := group.index.head.idx.slice) not in self._unnavigated:
+            lacks = not group.navigators and self._reader.takes_navigators(group.index)
+            self._unnavigated[number] = lacks and bool(directions(list(group.acquisitions.values())).any())
         group.references = list(self._references.pop(image[:2], {}).values())
         # The limits of an EPI often span lines that an undeclared acceleration skips, so there the flag is trusted.
         self.tally.add(group.index, len(group.acquisitions), group.promised if at_close or not group.has_lines else 0)

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _SAME_DELAY = 0.02  # of a dwell time; a series keeps its trajectory through smaller changes
 
 Size = TypeVar("Size", int, float)
-Navigators = Mapping[Acquisition, Sequence[Acquisition]]  # by the line that follows them
+Navigators = Mapping[Acquisition, Sequence[Acquisition]]  # by the line next to them
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,10 @@ class Reader:
         is_epi = self._settings.trajectory in (None, "epi") and epi_words(self._header, index.encoding)
         return bool(is_epi) and is_line(index, self._header, self._settings)
 
+    def takes_navigators(self, index: ImageIndex) -> bool:
+        """Measured field terms need none."""
+        return self._settings.navigators and index.head.trajectory_dimensions <= 3 and not self._has_recordings
+
     def timing(self, index: ImageIndex, acquisitions: Sequence[Acquisition]) -> Timing:
         """Which of an image's acquisitions, in their order of arrival, share an excitation. It needs no samples."""
         return Trains(index, acquisitions, self._header, self._settings).timing(has_recordings=self._has_recordings)
@@ -100,12 +104,12 @@ class Reader:
             if space not in self._nominal:
                 self._nominal[space] = NominalLines(index, acquisitions, self._settings, is_epi=timing.has_lines)
             facts["k from"], unit = self._nominal[space].words, "rad/m"
-        corrects = timing.has_lines and self._settings.navigators and index.head.trajectory_dimensions <= 3
+        corrects = timing.has_lines and self.takes_navigators(index)
         finished = []
         for readout in readouts:
             own = [line for piece in readout.pieces for line in navigators.get(piece.acquisition, ())]
             readout = self._nominal[space].added(readout) if "k from" in facts else readout
-            if corrects and not self._has_recordings and (mismatch := self._mismatch(index, own, readout)):
+            if corrects and (mismatch := self._mismatch(index, own, readout)):
                 readout = mismatch.removed(readout)
                 facts["Navigators"] = f"a delay of {mismatch.delay_s * 1e6:+.2f} µs and {mismatch.phase_rad:+.2f} rad"
             finished.append(readout)

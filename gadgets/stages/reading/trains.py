@@ -13,6 +13,7 @@ from gadgets.settings import Settings
 from gadgets.stages.model.index import SHOT_COUNTERS, ImageError, ImageIndex, declared_count, is_short
 from gadgets.stages.reading.evidence import Evidence, epi_words
 from gadgets.stages.reading.nominal import Trapezoid
+from gadgets.stages.reading.order import as_acquired, is_shuffled
 from gadgets.stages.reading.readouts import Piece, Readout
 from nfsense_core.errors import InputError
 
@@ -56,6 +57,11 @@ class Trains:
     def __init__(
         self, index: ImageIndex, acquisitions: Sequence[Acquisition], header: Header, settings: Settings
     ) -> None:
+        self._order_from = ""
+        if not states_times(index.encoding):
+            acquisitions, self._order_from = as_acquired(
+                acquisitions, settings.echo_train_length or index.encoding.echo_train_length or _etl(index)
+            )
         self._index, self._acquisitions, self._header, self._settings = index, acquisitions, header, settings
         self._evidence = Evidence(acquisitions, header, index.encoding, settings)
         self._timing = Timing()
@@ -74,6 +80,7 @@ class Trains:
         elif not states_times(self._index.encoding) and (signs := self._signs_of_lines(has_recordings)):
             timing.evidence, timing.has_lines = signs, True
             trains = self._trains_of_lines()
+            self._doubt_order(trains)
         else:
             trains = self._trains_of_pieces()
         timing.readouts = [Readout(self._timed(train)) for train in trains]
@@ -184,6 +191,16 @@ class Trains:
                 ends = stated
         return _cut(lines, ends)
 
+    def _doubt_order(self, trains: list[Train]) -> None:
+        if self._order_from:
+            self._timing.evidence.append(f"they are stored in another order than that shown by {self._order_from}")
+        if is_shuffled(list(max(trains, key=len).values())):
+            self._timing.doubt = (
+                "The lines of this EPI seem to be stored in another order than they were acquired in, and neither time "
+                "stamps nor scan_counter give that order, so off-resonance may be corrected wrongly. Set "
+                "echo_train_length if idx.segment counts the shots, or give the sequence with --seq."
+            )
+
     def _settle_line_spacing(self) -> None:
         evidence, samples = self._evidence, self._index.head.number_of_samples
         if self._spacing_s is None and (trapezoid := Trapezoid.of(self._index.encoding)):
@@ -277,6 +294,14 @@ class Trains:
         if acquisition.kept.start >= acquisition.kept.stop:
             raise ImageError("discard_pre and discard_post leave none of its samples. Convert the raw data again.")
         return Piece(acquisition, float(start_s), (self._settings.dwell_us or stated_us) * 1e-6)
+
+
+def _etl(index: ImageIndex) -> int | None:
+    """Only an EPI needs it, so one that cannot be read is refused later."""
+    try:
+        return index.encoding.description.integer("etl")
+    except InputError:
+        return None
 
 
 def _shot(acquisition: Acquisition) -> tuple[int, ...]:
