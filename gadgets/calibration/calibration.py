@@ -33,6 +33,7 @@ class Calibration:
     masked: bool = True
     mask_grow_mm: float = 0.0
     warnings: tuple[str, ...] = ()  # about the prescan; they hold for every image that is made with it
+    used_fov_unit: bool = False  # in this run; it is not stored
 
     @property
     def coils(self) -> int:

@@ -14,6 +14,16 @@ class CalibrationSettings:
         "Which of the prescan's echoes were read backwards: none, every second one, or those with the reverse flag. "
         "`auto` takes the flags unless the data contradict them.",
     )
+    prescan_echo_counter: Literal["contrast", "set", "phase", "repetition", "segment"] | None = setting(
+        None,
+        "The counter of the prescan's echoes. `auto` is `contrast`, unless the limits give that one value, and `set`, "
+        "`phase` or `repetition` one for each echo time.",
+    )
+    prescan_chop: Literal["off", "lines", "partitions", "both"] | None = setting(
+        None,
+        "Along which axes every second line of the prescan is stored negated. `auto` takes those along which the "
+        "object lies half a field of view off.",
+    )
     prescan_oversampling: float | None = setting(
         None,
         "The field of view of the prescan's readout, over that of its `reconSpace`. "

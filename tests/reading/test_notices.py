@@ -97,6 +97,7 @@ def test_elsewhere_none_stays_auto_and_off_names_no_folder():
         ("plain", {"echo_train_length": 4}),
         ("plain", {"piece_counter": "set"}),
         ("plain", {"directions": "y,x,z"}),
+        ("plain", {"fov_unit": "m"}),
     ],
 )
 def test_a_setting_without_effect_gets_a_warning(fields, setting, caplog):

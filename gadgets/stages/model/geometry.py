@@ -17,13 +17,18 @@ _SMALLEST_FOV_MM = 2.0
 _LARGEST_FOV_MM = 5000.0
 
 
+def is_small(space: Space) -> bool:
+    """Whether the field of view may be in metres, so that `fov_unit` decides."""
+    return max(space.fov_mm[:2]) < _SMALLEST_FOV_MM
+
+
 def fov_m(space: Space, settings: Settings) -> Vector:
     """The field of view in array order: slice, phase, read."""
     across, down, through = space.fov_mm
     quoted = f"The header's field of view is {across:g} x {down:g} x {through:g} mm"
     if min(across, down) <= 0 or through < 0 or max(space.fov_mm) > _LARGEST_FOV_MM:
         raise InputError(f"{quoted}, which no scanner has. Set fov_mm.", setting="fov_mm")
-    small = max(across, down) < _SMALLEST_FOV_MM
+    small = is_small(space)
     if small and settings.fov_unit is None:
         raise InputError(f"{quoted}, which looks like metres. Set fov_unit=m, or fov_unit=mm if it is right.")
     fov = np.array([through, down, across]) * (1.0 if small and settings.fov_unit == "m" else 1e-3)

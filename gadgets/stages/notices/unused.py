@@ -10,6 +10,7 @@ from gadgets.settings import Settings
 from gadgets.settings.calibration import CalibrationSettings
 from gadgets.settings.declaration import as_text, declarations
 from gadgets.stages.model.context import Context
+from gadgets.stages.model.geometry import is_small
 from gadgets.stages.model.index import Failure
 from gadgets.stages.model.task import Task
 from gadgets.stages.route.map_sources import ScanMaps
@@ -43,6 +44,9 @@ def marking_unused(
                 reasons = {**_for_maps(maps, context), **_for_scan(task, settings)}
                 if isinstance(maps, Calibration) and not context.are_maps_finished:  # whose search for fat used it
                     reasons = {why: [n for n in names if n != "field_strength_t"] for why, names in reasons.items()}
+                spaces = task.index.encoding.encoded, task.index.encoding.recon
+                if not (any(map(is_small, spaces)) or (isinstance(maps, Calibration) and maps.used_fov_unit)):
+                    reasons["the field of view is too large to be in metres"] = ["fov_unit"]
                 unused = warn_of_unused(settings, reasons)
             task = replace(task, unused=unused)
         yield task

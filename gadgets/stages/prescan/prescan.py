@@ -12,8 +12,10 @@ from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag, is_reference
 from gadgets.settings import Settings
+from gadgets.stages.model.geometry import is_small
 from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.noise import NoiseScans
+from gadgets.stages.prescan.echo_counter import EchoCounter
 from gadgets.stages.prescan.estimation import Estimation
 from gadgets.stages.prescan.images import Transform, channel_power
 from gadgets.stages.prescan.lines import Budget, Lines
@@ -87,6 +89,7 @@ class Prescan:
         self._sets: dict[_Key, Lines] = {}
         self._faults: dict[_Key, InputError] = {}
         self._offered: Counter[_Key] = Counter()
+        self._counters: dict[int, EchoCounter] = {}  # by encoding space
         self._ended = False
 
     def add(self, acquisition: Acquisition) -> None:
@@ -96,9 +99,12 @@ class Prescan:
         self._offered[key] += 1
         if key in self._faults:
             return
+        if space not in self._counters:
+            self._counters[space] = EchoCounter(self._header, self._header.encoding(space), self._settings)
+        acquisition = self._counters[space].renumbered(acquisition)
         if key not in self._sets:
             _check_cartesian(self._header.encoding(space), acquisition)
-            self._sets[key] = Lines(self._header.encoding(space), acquisition, self._settings, self._budget)
+            self._sets[key] = Lines(self._counters[space].encoding, acquisition, self._settings, self._budget)
         try:
             self._sets[key].add(acquisition)
         except InputError as fault:
@@ -127,6 +133,7 @@ class Prescan:
         lines, times = reading.lines, reading.times_s
         for name, count in (+lines.tally).items():
             log.warning(_WARNINGS[name], count)
+        self._tell_of_echo_counter(lines)
         transform = Transform(reading, self._phase_sign, settings)
         encoded = {number: slab.grid for number, slab in lines.slabs.items()} | reading.invalid
         grids = {number: transform.grid(grid) for number, grid in encoded.items()}
@@ -163,7 +170,23 @@ class Prescan:
             volumetric=lines.volumetric,
             masked=settings.mask is not False,
             mask_grow_mm=settings.mask_grow_mm or 0.0,
+            used_fov_unit=is_small(lines.encoding.encoded) or is_small(lines.encoding.recon),
         )
+
+    def _tell_of_echo_counter(self, lines: Lines) -> None:
+        counter = self._counters[lines.head.encoding_space_ref]
+        if counter.is_guessed:
+            log.warning(
+                "The prescan has one contrast, but %d echo times and as many values of idx.%s, which was taken to "
+                "count its echoes. If it does not, set prescan_echo_counter=contrast.",
+                *(counter.times, counter.name),
+            )
+        elif len(lines.readouts) == 1 < counter.times and lines.tally["later series"]:
+            log.warning(
+                "The prescan has %d echo times, but one echo. If idx.set, phase or repetition counts its echoes, name "
+                "that counter, as in prescan_echo_counter=set.",
+                counter.times,
+            )
 
     def _take_lines(self) -> tuple[Lines, Lines | None]:
         """The prescan proper, and its reference lines if it has any."""

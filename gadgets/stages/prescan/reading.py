@@ -15,6 +15,7 @@ from gadgets.stages.prescan.excerpt import brightest_slab
 from gadgets.stages.prescan.lines import CONVERT_AGAIN, Lines
 from gadgets.stages.prescan.oversampling import ReadAxis, read_axis
 from gadgets.stages.prescan.sampling import check_centre, check_complete, check_reference, steps_of
+from gadgets.stages.prescan.stored_lines import drop_zero_lines, unchop
 from gadgets.stages.prescan.unfolding import central_part, merge_reference, unfold
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Grid
@@ -50,13 +51,16 @@ def read(lines: Lines, reference: Lines | None, header: Header, phase_sign: int,
     contrasts = list(times)
     centre_lines(lines, contrasts[0])
     check_complete(lines, contrasts, has_reference=has_reference)
-    usable: np.ndarray | None = lines.pattern()
-    undersampled = max(steps_of(lines.pattern())) > 1
+    drop_zero_lines(lines)
+    shared = np.logical_and.reduce([lines.pattern(contrast) for contrast in contrasts])
+    usable: np.ndarray | None = shared
+    undersampled = max(*steps_of(lines.pattern()), *steps_of(shared)) > 1
     if not undersampled:
-        check_centre(lines.pattern(), lines.pattern())
+        check_centre(shared, shared)
         reference = None
     if reference:
         check_reference(reference, lines)
+        drop_zero_lines(reference)
         _centre_reference(reference)
     invalid = _drop_invalid_slabs([lines, reference] if reference else [lines])
 
@@ -78,6 +82,9 @@ def read(lines: Lines, reference: Lines | None, header: Header, phase_sign: int,
             times = times or {min(reference.readouts): 0.0}
         usable, contrasts = central_part(lines, list(times))
         times = {contrast: times[contrast] for contrast in contrasts}
+    if brightest := brightest_slab(lines, next(iter(times))):
+        turns = phase_sign * _offset_m(brightest.grid, demodulated) / brightest.grid.fov_m
+        unchop(lines, brightest, next(iter(times)), usable, turns[:2], settings)
     return Reading(lines, times, usable, unfolded, axis, demodulated, invalid)
 
 
