@@ -12,7 +12,7 @@ import numpy as np
 from gadgets.cache.folder import Cache, Entry, Label
 from gadgets.cache.matching import Wanted
 from gadgets.calibration import Calibration, Exam, load_calibration
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Header, refused_prescan
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition
 from gadgets.settings import Settings
@@ -54,6 +54,13 @@ class CachedCalibrations:
                         Label(replace(exam, patient_position=None, table_position=None), header.coil_labels, None)
                     )
             yield
+
+    def note_refusal(self, raw_header: bytes) -> None:
+        """A prescan whose header cannot be read has failed too."""
+        if header := refused_prescan(raw_header):
+            exam = replace(Exam.of(header, ismrmrd.AcquisitionHeader(), Settings()), table_position=None)
+            with suppress(InputError), self._cache.new_entry(Label(exam, (), None)):
+                pass
 
     @contextmanager
     def keeping(

@@ -17,7 +17,8 @@ from nfsense_core.grid import Vector, as_vector
 _PLACEHOLDER = re.compile(r"x*|0*|anon|anonymous|anonymi[sz]ed|unknown|undefined|none|null|na|empty|removed|default")
 _LAST_PLACEHOLDER_YEAR = "1900"  # anonymisers write 1900-01-01, 0001-01-01 and the like
 _OF_ONE_STUDY = {"studyInstanceUID", "frameOfReferenceUID", "measurementID"}  # a studyID is a counter, and repeats
-_SAME_TABLE_POSITION = 0.5  # in the header's own unit, which is mm or µm
+_SAME_TABLE_POSITION = 0.5  # in the header's own unit if that is mm or µm, and in mm if it may be m
+_LONGEST_TABLE_M = 3.0
 _SAME_FIELD = 0.05  # relative: one converter writes 3 T where another writes 2.89
 
 
@@ -86,7 +87,7 @@ class Exam:
             (self.table_position, other.table_position),
             (self.header_table_position, other.header_table_position),
         ):
-            if here and there and math.dist(here, there) > _SAME_TABLE_POSITION:
+            if here and there and _has_moved(here, there):
                 first, second = (", ".join(f"{value:.10g}" for value in table) for table in (here, there))
                 return [*found, f"the table position differs (({first}) and ({second}))"]
         return found
@@ -101,6 +102,11 @@ class Exam:
             if pairs := [(one, two) for one, two in zip(here, theirs, strict=True) if one and two]:
                 return next((pair for pair in pairs if not math.isclose(*pair, rel_tol=_SAME_FIELD)), None)
         return None
+
+
+def _has_moved(here: Vector, there: Vector) -> bool:
+    may_be_metres = max(map(abs, (*here, *there))) < _LONGEST_TABLE_M
+    return math.dist(here, there) * (1e3 if may_be_metres else 1) > _SAME_TABLE_POSITION
 
 
 def digest(name: str, text: str) -> str:

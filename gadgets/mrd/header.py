@@ -4,10 +4,11 @@
 not need and converts what it does. A value that cannot be read counts as missing, wherever the node can do without it.
 """
 
+import html
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 from xml.etree.ElementTree import Element
@@ -183,6 +184,25 @@ def parse_header(raw: bytes) -> Header:
         ),
         table_position=_table_position(root),
         unreadable=tuple(lenient.warnings.values()),
+    )
+
+
+def refused_prescan(raw: bytes) -> Header | None:
+    """Whose header `parse_header` has refused, unless it shows that it is no prescan's. It need not be well formed."""
+    text = raw.decode(errors="replace")
+
+    def texts(tag: str) -> list[str]:
+        return [html.unescape(each).strip() for each in re.findall(rf"<(?:\w{{1,32}}:)?{tag}>([^<]{{0,1024}})<", text)]
+
+    kinds = {kind.lower() for kind in texts("trajectory")}
+    has_one_echo = len(texts("TE")) < 2 and "ismrmrdHeader>" in text[-256:]
+    if "ismrmrdHeader" not in text or has_one_echo or (kinds and "cartesian" not in kinds):
+        return None
+    names = [path.partition("/")[2] for path in _IDENTITY_PATHS]
+    return replace(
+        parse_header(b"<ismrmrdHeader><encoding><encodedSpace><matrixSize/></encodedSpace></encoding></ismrmrdHeader>"),
+        vendor="".join(texts("systemVendor")[:1]),
+        identifiers={name: found[0] for name in names if (found := texts(name))},
     )
 
 

@@ -106,6 +106,14 @@ def test_the_headers_own_table_position_counts():
     assert here.differences(described()) == []
 
 
+@pytest.mark.parametrize(
+    ("here", "there", "has_moved"), [(0, 0.3, True), (0.1, 0.11, True), (0.3, 0.3001, False), (-1200, -1200.3, False)]
+)
+def test_a_table_position_may_be_in_metres(here, there, has_moved):
+    first, second = (exam_in(PRESCAN, patient_table_position=(0, 0, z)) for z in (here, there))
+    assert bool(first.differences(second)) == has_moved
+
+
 def test_what_the_first_release_stored_matches_by_the_fields_that_it_holds():
     identity = {"patientID": hashlib.sha256(b"patientID=P7").hexdigest()}
     stored = Exam.from_json({"identity": identity, "patient_position": "HFS", "table_position": [0, 0, 0]})

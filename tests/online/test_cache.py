@@ -150,6 +150,20 @@ def test_older_maps_come_with_a_warning_until_a_prescan_succeeds(empty, exam, ho
     assert exchange(empty.port, scan_of(exam)).texts == []
 
 
+def test_a_prescan_whose_header_is_refused_has_failed_too(empty, exam):
+    def damaged(stream):
+        return [with_header(stream, "<x>[^<]*", "<x>0"), Stream(stream.header[:-30], stream.messages)]
+
+    calibrate(empty.port, exam)
+    for other in damaged(scan_of(exam)) + damaged(prescan_of(small_exam(study="2"))):
+        assert exchange(empty.port, other).errors
+    assert exchange(empty.port, scan_of(exam)).texts == []
+    for prescan in damaged(prescan_of(exam)):
+        calibrate(empty.port, exam)
+        assert exchange(empty.port, prescan).errors
+        assert "newer prescan of this exam has failed" in exchange(empty.port, scan_of(exam)).warnings[0]
+
+
 def test_another_exams_failure_and_a_stream_that_only_seemed_a_prescan_bring_no_warning(empty, exam):
     calibrate(empty.port, exam)
     assert Peer(empty.port).finish(opened(prescan_of(small_exam(study="2")), count=50) + CLOSE).errors

@@ -87,8 +87,12 @@ class Session:
             if not isinstance(item, Text):
                 raise InputError("Data came before the header. Send a config, then the header, then the data.")
             if item.id == Id.HEADER:
-                header = parse_header(item.raw)
                 store = CachedCalibrations(self._node.cache, lambda: self._receiver.inbox.starved_s)
+                try:
+                    header = parse_header(item.raw)
+                except InputError:
+                    store.note_refusal(item.raw)
+                    raise
                 with store.expecting(header), self._slot():  # a prescan that is turned away has failed too
                     messages = self._data(items)
                     first = list(itertools.islice(messages, 1))  # the parameters come before it
