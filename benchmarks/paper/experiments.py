@@ -98,13 +98,10 @@ def convergence() -> Result:
         ):
             (line,) = axes.semilogx(x, y, label=label, linewidth=1.2)
             axes.plot(x[stops["L-curve"] - 1], y[stops["L-curve"] - 1], "x", color=line.get_color())
-        automatic, weighted = proposed(study, acceleration), _weighted_errors(study, acceleration)
-        assert np.isclose(weighted[automatic.iterations - 1], study.nrmse(automatic.image), rtol=1e-3)
-        error.plot(counts[: len(weighted)], weighted, "--", color=line.get_color(), linewidth=1)
-        error.plot(automatic.iterations, weighted[automatic.iterations - 1], "o", color=line.get_color())
-        weighted_stops = {"auto": automatic.iterations, "Best with weights": weighted.argmin() + 1}
+        automatic = proposed(study, acceleration)
+        error.plot(automatic.iterations, reached := study.nrmse(automatic.image), "o", color=line.get_color())
         row = {key: f"{n} ({errors[n - 1]:.3f})" for key, n in stops.items()}
-        row |= {key: f"{n} ({weighted[n - 1]:.3f})" for key, n in weighted_stops.items()}
+        row["auto"] = f"{automatic.iterations} ({reached:.3f})"
         table.append({"Count (NRMSE)": label} | row)
         if (name, acceleration) == ("2D", 3):
             for axes, (count, image) in zip(strip.subplots(1, len(images)), images.items(), strict=True):
@@ -119,13 +116,6 @@ def convergence() -> Result:
         axis.set_minor_formatter("")
     similarity.legend(fontsize=8)
     return figure, table
-
-
-def _weighted_errors(study: Study, acceleration: int) -> np.ndarray:
-    """The NRMSE of each iteration of `auto`, had it run three times as long."""
-    errors, count = [], min(3 * proposed(study, acceleration).iterations, MOST_ITERATIONS)
-    study.scan(acceleration).stepped(study.maps(), count, lambda step: errors.append(study.nrmse(step.image())))
-    return np.array(errors)
 
 
 def _course(study: Study, acceleration: int) -> tuple[np.ndarray, dict[int, np.ndarray]]:

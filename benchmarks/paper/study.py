@@ -46,7 +46,7 @@ class Scan:
         return reconstruct(self.data, times=self.times, terms=self.terms, maps=maps, **options)
 
     def stepped(self, maps: Maps, count: int, callback: Callback | None = None, **options: object) -> Reconstruction:
-        """`count` steps with the density weights of `auto`, which `iterations=count` would leave out."""
+        """`count` steps as `auto` takes them, with any density weights that `iterations=count` would leave out."""
         shots = Shots(data=self.data, times=self.times, terms=self.terms)
         return solve(shots, maps, SolverOptions(series_count=count, **options), Settings().resources, callback)
 

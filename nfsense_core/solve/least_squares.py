@@ -9,16 +9,36 @@ from nfsense_core.solve.options import SolverOptions
 from nfsense_core.solve.ssim import Similarity
 from nfsense_core.solve.stopping import LCurve, NoiseBalance, PeakSimilarity, Rule
 
+MOST_WEIGHTED_STEPS = 35
 _LANCZOS_STEPS = 50  # the largest eigenvalue is the first to be found
 
 
 def least_squares(model: Model, data: np.ndarray, options: SolverOptions, watch: Watch) -> Solution:
-    """`data` is (shots, samples, coils). Call it within the operator's session."""
-    if model.weights is None:
-        fit = _Fit(model.operator, data, options.tikhonov)
-    else:
-        fit = WeightedFit(model.operator, data, model.weights)
-    rule, residuals = _rule(model, fit.samples, options), [1.0 if fit.energy else 0.0]
+    """`data` is (shots, samples, coils). Call it within the operator's session.
+
+    Density weights are the quick road. A scan that needs many steps even with them is limited by its undersampling,
+    and there they raise the error, so it starts again without. Thus a series' count tells whether it has weights.
+    """
+    if model.weights is None or options.series_count > MOST_WEIGHTED_STEPS:
+        return by_cg(model, data, options, watch, None)
+    quick = by_cg(model, data, options, watch, model.weights, MOST_WEIGHTED_STEPS)
+    if quick.stop_reason != "limit":
+        return quick
+    plain = by_cg(model, data, options, watch, None)
+    return plain if plain.iterations > MOST_WEIGHTED_STEPS else quick._replace(stop_reason=plain.stop_reason)
+
+
+def by_cg(
+    model: Model,
+    data: np.ndarray,
+    options: SolverOptions,
+    watch: Watch,
+    weights: np.ndarray | None,
+    most_steps: int | None = None,
+) -> Solution:
+    operator = model.operator
+    fit = _Fit(operator, data, options.tikhonov) if weights is None else WeightedFit(operator, data, weights)
+    rule, residuals = _rule(model, fit.samples, options, weights is not None), [1.0 if fit.energy else 0.0]
     interruption: str | None = None
     coefficients: list[tuple[float, float]] = []
 
@@ -34,7 +54,7 @@ def least_squares(model: Model, data: np.ndarray, options: SolverOptions, watch:
         residuals.append(plain / fit.energy**0.5)
         return shown(step) or rule.observe(step, minimised, size**0.5)
 
-    last, reason = conjugate_gradient(fit.normal, fit.rhs, rule.limit, judged)
+    last, reason = conjugate_gradient(fit.normal, fit.rhs, min(rule.limit, most_steps or rule.limit), judged)
     chosen, reason = (last, reason) if interruption else rule.choice(last, reason)
     if isinstance(chosen, int):  # all iterates of a volume would take gigabytes, so this one is computed again
         chosen, _ = conjugate_gradient(fit.normal, fit.rhs, chosen, shown)
@@ -93,13 +113,13 @@ class WeightedFit(_Fit):
         return max(0.0, plain) ** 0.5, max(0.0, self._weighted_energy - step.explained) ** 0.5
 
 
-def _rule(model: Model, samples: float, options: SolverOptions) -> Rule:
+def _rule(model: Model, samples: float, options: SolverOptions, is_weighted: bool) -> Rule:
     if options.series_count:
         return Rule(options.series_count, "series")
     match options.iterations:
         case "auto":
             removed = model.removed_fraction if options.kspace_filter else None
-            return NoiseBalance(model.operator.problem.voxels, samples, removed, options.is_weighted)
+            return NoiseBalance(model.operator.problem.voxels, samples, removed, is_weighted)
         case "lcurve":
             return LCurve()
         case "ssim":

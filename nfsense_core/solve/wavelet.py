@@ -11,7 +11,7 @@ import numpy as np
 from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.solve.cg import inner
 from nfsense_core.solve.haar import HaarShrinkage
-from nfsense_core.solve.least_squares import WeightedFit, least_squares
+from nfsense_core.solve.least_squares import WeightedFit, by_cg
 from nfsense_core.solve.model import Model, Solution, Watch
 from nfsense_core.solve.options import Penalty, SolverOptions
 
@@ -35,7 +35,7 @@ def wavelet_regularized(model: Model, data: np.ndarray, options: SolverOptions, 
         return interruption or (_FIT_ENDED if is_last else None)
 
     cg_options = replace(options, iterations="auto", series_count=known.cg_iterations if known else 0)
-    start = least_squares(model, data, cg_options, shown)
+    start = by_cg(model, data, cg_options, shown, model.weights)
     if not start.iterations:
         return start
     noise = known.noise if known else _noise_variance(model, data, start.x, options.noise_variance) ** 0.5

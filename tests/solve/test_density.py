@@ -5,7 +5,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from nfsense_core import Grid, Maps, reconstruct
+from nfsense_core.resources import Resources
+from nfsense_core.sense import solve
+from nfsense_core.solve import least_squares
 from nfsense_core.solve.density import density_weights
+from nfsense_core.solve.model import Shots
+from nfsense_core.solve.options import SolverOptions
 from tests.encoding import cases
 
 GRID = Grid((1, 40, 40), (0.003, cases.FOV / 40, cases.FOV / 40))
@@ -51,6 +56,16 @@ def radial():
     maps.sensitivities[:, mask], maps.b0_hz[mask] = case["sensitivities"].T, case["b0_hz"]
     data = cases.true_forward(case, truth) + 1.5 * cases.noise(*SPOKES.shape, 6)
     return {"data": data, "times": case["times"], "terms": case["terms"], "maps": maps}, truth, case
+
+
+def test_a_scan_that_is_slow_even_with_weights_gets_plain_cg_and_so_does_its_series(radial, monkeypatch):
+    inputs, _, _ = radial
+    monkeypatch.setattr(least_squares, "MOST_WEIGHTED_STEPS", 2)
+    automatic = reconstruct(**inputs)
+    shots = Shots(inputs["times"], inputs["terms"], inputs["data"])
+    later = solve(shots, inputs["maps"], SolverOptions(series_count=automatic.iterations), Resources.of())
+    for image in later.image, reconstruct(**inputs, iterations=automatic.iterations).image:
+        assert cases.error(image, automatic.image) < 1e-5
 
 
 def test_auto_is_as_good_as_a_fixed_count_that_is_twice_as_long(radial):
