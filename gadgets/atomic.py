@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from gadgets.mrd.recognition import SLIGHT_BYTES, opens_as_stream, raw_data_in
-from nfsense_core.errors import InputError
+from gadgets.mrd.files import SLIGHT_BYTES, opens_as_stream, raw_data_in
+from nfsense_core import InputError
 
 # A file with none of these is another program's, such as a vendor's raw data or a camera's recording.
 _RESULT_ENDINGS = (".nii", ".nii.gz", ".html", ".htm", ".png")

@@ -15,8 +15,7 @@ from nfsense_core.maps.maps import Maps
 from nfsense_core.maps.r2star import ECHOES_NEEDED
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Callback, Iterate, Reconstruction, solve
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import MOST_TIKHONOV, REGULARIZER_WEIGHTS, Regularizer, SolverOptions
+from nfsense_core.solve.model import MOST_TIKHONOV, REGULARIZER_WEIGHTS, Regularizer, Shots, SolverOptions
 from nfsense_core.solve.stopping import Criterion
 from nfsense_core.units import warn_of_decay, warn_of_units
 

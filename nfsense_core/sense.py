@@ -18,8 +18,7 @@ from nfsense_core.solve.density import density_weights
 from nfsense_core.solve.kspace_filter import hull_filter
 from nfsense_core.solve.least_squares import least_squares
 from nfsense_core.solve.memory import left_for_tables, working_bytes
-from nfsense_core.solve.model import Model, Shots
-from nfsense_core.solve.options import Penalty, SolverOptions
+from nfsense_core.solve.model import Model, Penalty, Shots, SolverOptions
 from nfsense_core.solve.replicas import noise_maps
 from nfsense_core.solve.series import planned_once
 from nfsense_core.solve.wavelet import wavelet_regularized

@@ -15,8 +15,7 @@ from gadgets.simulation.tissue import Tissue
 from gadgets.simulation.trajectories import Trajectory
 from nfsense_core import Maps, calibrate, reconstruct
 from nfsense_core.sense import Callback, Reconstruction, solve
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 
 PAPER_MATRIX, VOLUME_MATRIX = 220, 48
 ECHO_TIME_MS = 30.0

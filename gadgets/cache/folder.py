@@ -1,9 +1,4 @@
-"""Calibrations and noise on disk.
-
-An entry is `NAME.json`, a label that says whose it is, and `NAME.cal`, the calibration file, or `NAME.noise`. Its
-maker writes and locks the label first, and renames the other file into place last. So a label alone is a calibration
-under way while it is locked, and one that failed once it is not.
-"""
+"""Calibrations and noise on disk, and whether an entry is of a stream's exam and coils."""
 
 import fcntl
 import json
@@ -11,7 +6,7 @@ import os
 import re
 import secrets
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -19,7 +14,7 @@ from pathlib import Path
 from gadgets.atomic import writing
 from gadgets.calibration import Calibration, Exam, save_calibration
 from gadgets.settings import Settings
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 from nfsense_core.resources import GIGABYTE
 
 _OWN_FILE = re.compile(r"(\d{19}-[0-9a-f]{8})\.(?:json|cal|noise|part)")
@@ -237,3 +232,26 @@ def _hides_maps(failed: Entry, entries: list[Entry]) -> bool:
 def _default_folder() -> str:
     caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     return os.environ.get("NFSENSE_CACHE") or f"{caches}/nfsense"
+
+
+class Wanted:
+    def __init__(self, exam: Exam, coil_labels: tuple[str, ...], coils: tuple[int | None, ...]) -> None:
+        """`coils` are the channel counts that would do, the likeliest first."""
+        self.exam, self._coil_labels, self._coils = exam, coil_labels, coils
+        self._is_known = False  # some entry names this exam, so one that names nobody is another's
+
+    def look_over(self, entries: Iterable[Entry]) -> None:
+        self._is_known |= any(self.is_named_by(label.exam) for label in map(Entry.label, entries) if label)
+
+    def is_named_by(self, exam: Exam) -> bool:
+        return exam.shares_identifiers(self.exam) and not exam.identity_differs(self.exam)
+
+    def differences(self, label: Label) -> list[str]:
+        found = label.exam.differences(self.exam)
+        if self._is_known and not label.exam.shares_identifiers(self.exam):
+            found.append("it gives no identity, unlike this exam's own prescans")
+        if label.coils and label.coils not in self._coils:
+            found.append(f"the coils differ ({label.coils} and {self._coils[0]} channels)")
+        elif label.coil_labels and self._coil_labels and (odd := set(label.coil_labels) ^ set(self._coil_labels)):
+            found.append(f"the coils differ ({', '.join(sorted(odd))[:200]})")
+        return found

@@ -9,15 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gadgets.cache.folder import Cache, Entry, Label
-from gadgets.cache.matching import Wanted
+from gadgets.cache.folder import Cache, Entry, Label, Wanted
 from gadgets.calibration.exam import Exam, digest
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.mrd.wire import CLOSE, encode, read_items
 from gadgets.settings import Settings
 from gadgets.stages.noise import NoiseScans
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

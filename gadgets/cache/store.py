@@ -9,8 +9,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from gadgets.cache.folder import Cache, Entry, Label
-from gadgets.cache.matching import Wanted
+from gadgets.cache.folder import Cache, Entry, Label, Wanted
 from gadgets.calibration import Calibration, Exam, load_calibration
 from gadgets.mrd.header import Header, refused_prescan
 from gadgets.mrd.library import ismrmrd
@@ -21,9 +20,7 @@ from gadgets.settings.config import changed_properties
 from gadgets.stages.route import declares_prescan, repeat_warnings, warn_of_new_shim
 from gadgets.stages.route.map_sources import channel_order
 from gadgets.warning_log import hearing, pass_on
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
+from nfsense_core import Grid, InputError, Maps
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from gadgets.calibration.exam import Exam
 from gadgets.settings import Settings
-from nfsense_core.errors import InputError
+from nfsense_core import InputError, Maps
 from nfsense_core.grid import Grid, as_vector
-from nfsense_core.maps import Maps
 from nfsense_core.maps.masks import grown
 from nfsense_core.maps.r2star import ECHOES_NEEDED
 from nfsense_core.maps.resampling import FOURIER_REACH, SLICE_REACH, resample

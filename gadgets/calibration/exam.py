@@ -11,7 +11,7 @@ from typing import Any
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T
+from nfsense_core.fields.basis import PROTON_HZ_PER_T
 from nfsense_core.grid import Vector, as_vector
 
 _PLACEHOLDER = re.compile(r"x*|0*|anon|anonymous|anonymi[sz]ed|unknown|undefined|none|null|na|empty|removed|default")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from gadgets.mrd import limits
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _AXES = {"sensitivities": "(coil, slice, phase, read)", "b0_hz": "(slice, phase, read)", "mask": "(slice, phase, read)"}
 

@@ -15,9 +15,7 @@ import numpy as np
 from gadgets.calibration.calibration import Calibration
 from gadgets.calibration.exam import Exam
 from gadgets.mrd import limits
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
+from nfsense_core import Grid, InputError, Maps
 
 FORMAT_VERSION = 2
 _MAGIC = b"\x89nfsense-cal\r\n\x1a\n"  # as in PNG, a transfer as text shows

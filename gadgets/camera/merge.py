@@ -20,8 +20,8 @@ from gadgets.settings import Settings
 from gadgets.stages.gather.recordings import FIELD_WAVEFORMS, field_entry
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, is_sync_shot
 from gadgets.stages.terms.demodulation import UNKNOWN_SHIFT, has_nominal_traj, is_off_centre
-from nfsense_core.errors import InputError
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T
+from nfsense_core import InputError
+from nfsense_core.fields.basis import PROTON_HZ_PER_T
 from nfsense_core.fields.timing import samples_until
 
 log = logging.getLogger(__name__)

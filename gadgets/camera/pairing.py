@@ -8,7 +8,7 @@ import numpy as np
 
 from gadgets.camera.survey import COUNTERS, Shot
 from gadgets.settings import Settings
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

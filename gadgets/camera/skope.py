@@ -7,18 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.camera.description import Description
-from gadgets.camera.names import DATA_SUFFIXES, is_sync_scan, scan_files
-from gadgets.camera.table import Table
-from gadgets.camera.triggers import recorded_triggers
-from nfsense_core.errors import InputError
-from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T, concomitant_terms
+from gadgets.camera.files import DATA_SUFFIXES, Description, Table, is_sync_scan, scan_files
+from gadgets.mrd import limits
+from gadgets.mrd.files import open_input
+from nfsense_core import InputError
+from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, PROTON_HZ_PER_T, concomitant_terms
 from nfsense_core.fields.probes import Probes
 
 log = logging.getLogger(__name__)
-
-WaveformParameters = dict[str, int | float | str]
 
 _PROCESSING = "scanDef.processingParameters"
 _SYNC_DYNAMICS = "scanDef.sequenceParameters.nrSyncDynamics"
@@ -26,6 +22,12 @@ _USUAL_BASIS = re.compile(r"\d*|(?!.*asymmetric).*(spherical|solid).?harmonic.*"
 _TROUBLES = ("streamingTimeouts", "inconsistentTriggers", "acquisitionError")
 _QUIET_SAMPLES = 20  # at the start of a recording, before any gradient
 _CLEARLY = 2.0
+_FLAGGED_SINCE = 2023
+_FLAGGED = np.dtype([("flags", "u1"), ("time_s", ">f8")])
+_BLANK_TIME = "scanDef.sequenceParameters.interleaveTR"
+
+
+WaveformParameters = dict[str, int | float | str]
 
 
 class CameraScan(ABC):
@@ -201,3 +203,32 @@ def open_camera(path: Path, number: int | None = None) -> CameraScan:
 
 def _listed(values: np.ndarray) -> str:
     return ",".join(map(repr, values.ravel().tolist()))
+
+
+_MONITORED, _EXTERNAL = 1, 2
+
+
+def recorded_triggers(path: Path | None, description: Description, recordings: int) -> np.ndarray:
+    """A flag for each trigger. Without a `.trig` file that agrees with the recordings, each counts as one trigger."""
+    recorded = np.zeros(0, bool)
+    if path is not None:
+        with open_input(path) as file:
+            limits.check(f"The size of {path} in bytes", path.stat().st_size, limits.TEXT_BYTES)
+            raw = file.read()
+        year = description.text("scanDef.version").partition(".")[0]
+        if year.isdecimal() and int(year) >= _FLAGGED_SINCE:
+            flags = np.frombuffer(raw, _FLAGGED, len(raw) // _FLAGGED.itemsize)["flags"]
+            recorded = flags[flags & (_MONITORED | _EXTERNAL) > 0] & _MONITORED > 0
+        elif len(raw) // 8 > recordings and description.has(_BLANK_TIME):
+            recorded = _after_blanking(
+                np.frombuffer(raw, ">f8", len(raw) // 8), description.number(_BLANK_TIME, 0, 1e6)
+            )
+    return recorded if recorded.sum() == recordings else np.ones(recordings, bool)
+
+
+def _after_blanking(times_s: np.ndarray, blank_s: float) -> np.ndarray:
+    recorded, ready_s = np.zeros(len(times_s), bool), -np.inf
+    for index, time_s in enumerate(times_s.tolist()):
+        if time_s >= ready_s:
+            recorded[index], ready_s = True, time_s + blank_s
+    return recorded

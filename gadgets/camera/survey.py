@@ -16,7 +16,7 @@ from gadgets.stages.model.index import IMAGE_COUNTERS, SHOT_COUNTERS
 from gadgets.stages.positions import is_sync_shot
 from gadgets.stages.reading import Reader
 from gadgets.stages.route import NO_DATA, is_imaging
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 COUNTERS = (*IMAGE_COUNTERS, *SHOT_COUNTERS)
 Idle = Literal["sync", "dummy"]

@@ -13,7 +13,7 @@ from gadgets.hosts.replay import calibrate_file
 from gadgets.output import nifti_ending
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from gadgets.cli.options import with_inputs, with_settings
 from gadgets.cli.progress import Progress
 from gadgets.hosts.replay import Inputs, with_late_readouts
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Context
+from gadgets.stages.model import Context
 from gadgets.stages.model.solvers import LocalSolvers
 from gadgets.stages.trials import TrialImage
 from gadgets.tools.check import report, search, take_trial_slice

@@ -13,7 +13,7 @@ from gadgets.cli.examples import FIRST_STEPS, SCREENS, epilog
 from gadgets.cli.interrupts import interrupts_deferred
 from gadgets.settings import Settings
 from gadgets.settings.declaration import declarations, plain_name, suggestion
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 
 class _Commands(click.Group):

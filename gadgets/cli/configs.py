@@ -13,7 +13,7 @@ from gadgets.atomic import Replacement, writing
 from gadgets.cli.options import FILE
 from gadgets.settings.config import shipped_configs
 from gadgets.tools.gadgetron_setup import CONFIG_FOLDER, CONNECT, LAUNCHER, is_outdated, scripts_for, wrapper_path
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

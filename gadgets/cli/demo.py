@@ -24,9 +24,9 @@ from gadgets.settings import Settings
 from gadgets.simulation import DEMO, Exam, Protocol, operator_sum
 from gadgets.simulation.geometry import image_grid
 from gadgets.simulation.picture import draw_panels
-from gadgets.stages.model.context import Context
+from gadgets.stages.model import Context
 from gadgets.stages.model.solvers import LocalSolvers
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

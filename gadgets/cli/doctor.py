@@ -9,9 +9,9 @@ import click
 
 from gadgets.cli.console import printable, set_level
 from gadgets.tools.doctor import COILS, MATRIX, SAMPLES, Trial, spiral_slice, try_engine
+from nfsense_core import InputError
 from nfsense_core.encoding import ENGINES, cuda
 from nfsense_core.encoding.machine import instruction_sets
-from nfsense_core.errors import InputError
 from nfsense_core.resources import GIGABYTE, Resources
 
 Row = tuple[str, str]

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from gadgets.camera.names import SUFFIXES
+from gadgets.camera.files import SUFFIXES
 from gadgets.cli.console import set_level
 from gadgets.cluster import cluster_at
 from gadgets.hosts.blas import blas_limits
@@ -22,7 +22,7 @@ from gadgets.settings import Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, shipped_config
 from gadgets.settings.declaration import declarations
 from gadgets.stages.model.solvers import LocalSolvers, Solvers
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 FILE = click.Path(path_type=Path, readable=False)  # unchecked, since a missing file is bad input and not bad usage
 

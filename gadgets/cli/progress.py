@@ -5,8 +5,7 @@ from types import TracebackType
 
 from tqdm import tqdm
 
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.task import Solved, Task
+from gadgets.stages.model import Observer, Solved, Task
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 

@@ -23,14 +23,13 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.output import open_dicom, open_output
 from gadgets.output.report import open_report
 from gadgets.settings import Settings
-from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
-from gadgets.stages.model.context import Context
+from gadgets.settings.fields import CameraSettings
+from gadgets.stages.model import Context, Solved
 from gadgets.stages.model.index import Failure, expected_images
 from gadgets.stages.model.solvers import Solvers
-from gadgets.stages.model.task import Solved
 from gadgets.warning_log import hearing
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

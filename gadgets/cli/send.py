@@ -20,7 +20,7 @@ from gadgets.cli.options import (
 from gadgets.hosts.client import Answer, send
 from gadgets.hosts.replay import open_scan
 from gadgets.mrd.files import RawFile
-from gadgets.mrd.image_warnings import with_warnings
+from gadgets.mrd.images import with_warnings
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.mrd.wire import Id, Item, Text
@@ -30,7 +30,7 @@ from gadgets.settings import Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, is_inner_config, with_properties
 from gadgets.stages.route import is_imaging
 from gadgets.warning_log import hearing
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from gadgets.hosts.online.node import Node
 from gadgets.hosts.server import Server
 from gadgets.sequence.response_file import read_response
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Context
+from gadgets.stages.model import Context
 from gadgets.stages.model.solvers import Solvers
 
 log = logging.getLogger(__name__)

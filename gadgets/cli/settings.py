@@ -4,7 +4,7 @@ import click
 
 from gadgets.settings import GROUPS, Settings
 from gadgets.settings.declaration import Declaration, as_text, declarations, plain_name, suggestion
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 
 @click.command("settings")

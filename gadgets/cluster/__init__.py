@@ -3,7 +3,7 @@
 import importlib.util
 
 from gadgets.stages.model.solvers import Solvers
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 
 def cluster_at(address: str) -> Solvers:

@@ -21,12 +21,11 @@ from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.model.index import ImageError, expected_images
 from gadgets.stages.model.solvers import Solver, Watch, has_volumes, may_use_gpu, share
+from nfsense_core import Maps
 from nfsense_core.errors import InputError, one_line
-from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Reconstruction
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 
 log = logging.getLogger(__name__)
 

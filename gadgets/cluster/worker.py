@@ -7,13 +7,11 @@ from distributed import Worker, get_worker
 
 from gadgets.stages.solve.thread_limiter import ThreadLimiter
 from gadgets.warning_log import hearing
+from nfsense_core import InputError, Maps
 from nfsense_core.encoding import cuda
-from nfsense_core.errors import InputError
-from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Iterate, Reconstruction, solve
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from distributed import Future
 from gadgets.cluster.scheduler import Scheduler, release_fault
 from gadgets.cluster.versions import release
 from gadgets.cluster.worker import Capacity, capacity
+from nfsense_core import Maps
 from nfsense_core.errors import InputError, one_line
-from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 
 log = logging.getLogger(__name__)

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 
 from gadgets.hosts.online.link import Link, LinkError
 from gadgets.hosts.online.replies import GADGET_ERROR, SOME_FAILED
-from gadgets.mrd.image_warnings import warnings_of
+from gadgets.mrd.images import warnings_of
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.wire import CLOSE, CutShortError, Id, Item, Text, encode
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

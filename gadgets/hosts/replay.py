@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from gadgets.calibration import Calibration, is_calibration_file, load_calibration
-from gadgets.calibration.b0_map import load_b0_map
 from gadgets.calibration.external import ExternalMaps, load_external_maps
+from gadgets.calibration.volumes import load_b0_map
 from gadgets.camera.merge import Merger
 from gadgets.camera.skope import CameraScan, open_camera
 from gadgets.camera.survey import survey
@@ -20,18 +20,16 @@ from gadgets.mrd.messages import Acquisition, Message
 from gadgets.sequence.events import read_sequence
 from gadgets.sequence.merge import SequenceMerger
 from gadgets.settings import Settings
-from gadgets.settings.camera import CameraSettings
 from gadgets.settings.declaration import declarations
-from gadgets.settings.online import OnlineSettings
+from gadgets.settings.fields import CameraSettings
+from gadgets.settings.running import OnlineSettings
 from gadgets.stages.chain import open_stream, run_calibration, run_chain
 from gadgets.stages.gather.recordings import field_entry
+from gadgets.stages.model import Context, Failure, Observer, Task
 from gadgets.stages.model.bands import with_groups_counted
-from gadgets.stages.model.context import Context, Observer
-from gadgets.stages.model.index import Failure
-from gadgets.stages.model.task import Task
 from gadgets.stages.notices.unused import warn_of_unused
 from gadgets.stages.reading.pieces import LateReadoutError
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

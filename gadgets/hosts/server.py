@@ -10,7 +10,7 @@ from contextlib import suppress
 from gadgets.hosts.online.link import Link
 from gadgets.hosts.online.node import Node
 from gadgets.hosts.online.session import Session
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from xml.etree.ElementTree import Element
 
 from gadgets.mrd import limits
 from gadgets.mrd.xml import parse_xml
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _IDENTITY_PATHS = (
     "studyInformation/studyInstanceUID",

@@ -1,6 +1,6 @@
 """Sizes past which input is refused before anything is allocated. All lie well above real scans."""
 
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 TEXT_BYTES = 16 * 2**20  # a header, a config or any other text
 XML_DEPTH = 32

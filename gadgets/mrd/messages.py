@@ -7,7 +7,7 @@ import numpy as np
 
 from gadgets.mrd import limits
 from gadgets.mrd.library import ismrmrd
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 FIRST_CUSTOM_WAVEFORM_ID = 1024
 

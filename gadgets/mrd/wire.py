@@ -16,7 +16,7 @@ from gadgets.mrd import limits
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Waveform, check_acquisition, check_waveform
 from gadgets.mrd.xml import decode_text, parse_xml
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 MRD_V2_MAGIC = b"yardl"
 IS_MRD_V2 = "is MRD v2, and nfsense reads only MRD v1 (ISMRMRD). Convert it to ISMRMRD, or export it as that."

@@ -5,7 +5,7 @@ import re
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
 
 from gadgets.mrd import limits
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

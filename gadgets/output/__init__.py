@@ -10,8 +10,8 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.output.hdf5 import image_file
 from gadgets.settings import Settings
-from gadgets.stages.model.index import Failure
-from nfsense_core.errors import InputError
+from gadgets.stages.model import Failure
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

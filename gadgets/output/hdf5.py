@@ -11,7 +11,7 @@ from gadgets.atomic import replacing, writing
 from gadgets.mrd.hdf5_writing import TEXT, Hdf5Writer
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.xml import as_utf8
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 AddImage = Callable[[ismrmrd.Image], None]
 

@@ -11,7 +11,7 @@ from scipy.interpolate import PPoly
 
 from gadgets.sequence.bands import band_frequencies_hz
 from gadgets.sequence.pulseq_file import damaged, read_pulseq
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 PROBES = 9  # places along an ADC that outline its path
 _RF, _GRADIENTS, _ADC, _EXTENSIONS = 1, slice(2, 5), 5, 6  # columns of a block

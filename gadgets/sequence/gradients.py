@@ -15,8 +15,8 @@ from scipy.interpolate import PPoly
 from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Waveform
 from gadgets.sequence.events import Adc, Block
-from nfsense_core.errors import InputError
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T
+from nfsense_core import InputError
+from nfsense_core.fields.basis import PROTON_HZ_PER_T
 
 GRADIENT_WAVEFORM = "nominal_gradients"
 _CHANNELS = 5

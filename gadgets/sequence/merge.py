@@ -18,7 +18,7 @@ from gadgets.sequence.gradients import GRADIENT_WAVEFORM, GradientWriter
 from gadgets.sequence.prescan import NotCartesianError, sort_prescan
 from gadgets.sequence.scan import sort_scan
 from gadgets.sequence.sorting import Place, Sorted, reference_flag
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from gadgets.sequence.sorting import (
     spanning,
     thickness_m,
 )
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _OFF_LATTICE = 0.1  # of a step in k
 _SAME_ECHO_S = 2e-5

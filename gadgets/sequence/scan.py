@@ -24,7 +24,7 @@ from gadgets.sequence.sorting import (
     spanning,
     thickness_m,
 )
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -4,14 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from gadgets.settings.calibration import CalibrationSettings
-from gadgets.settings.camera import CameraSettings
-from gadgets.settings.corrections import CorrectionSettings
 from gadgets.settings.declaration import parse_values
-from gadgets.settings.fields import FieldSettings
-from gadgets.settings.online import OnlineSettings
+from gadgets.settings.fields import CameraSettings, FieldSettings
 from gadgets.settings.output import OutputSettings
-from gadgets.settings.resources import ResourceSettings
-from gadgets.settings.scan import ScanSettings
+from gadgets.settings.running import OnlineSettings, ResourceSettings
+from gadgets.settings.scan import CorrectionSettings, ScanSettings
 from gadgets.settings.solver import SolverSettings
 
 

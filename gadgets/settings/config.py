@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from gadgets.mrd.xml import parse_xml
 from gadgets.settings import Settings
 from gadgets.settings.declaration import as_text, declarations
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 DEFAULT_CONFIG = "nfsense.xml"
 

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from gadgets.settings.declaration import setting
 from nfsense_core.encoding import DEFAULT_TOLERANCE, ENGINES, LEAST_TOLERANCE
-from nfsense_core.solve.options import MOST_TIKHONOV, REGULARIZER_WEIGHTS, Regularizer, SolverOptions
+from nfsense_core.solve.model import MOST_TIKHONOV, REGULARIZER_WEIGHTS, Regularizer, SolverOptions
 from nfsense_core.solve.stopping import Criterion
 
 

@@ -19,7 +19,7 @@ from gadgets.simulation.response import write_response
 from gadgets.simulation.scan import Scan
 from gadgets.simulation.stream import Stream
 from gadgets.simulation.subject import Decayed, Head, Subject
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 from nfsense_core.maps.maps import Maps
 
 _PRESCAN, _SCAN = 1, 2  # measurement numbers

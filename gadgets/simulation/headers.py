@@ -9,7 +9,7 @@ from gadgets.simulation import camera
 from gadgets.simulation.physics import PROTON_HZ_PER_T
 from gadgets.simulation.protocol import REPETITION_MS, Protocol
 from gadgets.simulation.trajectories import Trajectory
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 Tree = dict[str, Any]  # a list repeats its element, and None leaves it out
 

@@ -10,7 +10,7 @@ from gadgets.simulation.protocol import Protocol
 from gadgets.simulation.receiver import Receiver
 from gadgets.simulation.subject import Subject
 from gadgets.simulation.tissue import Tissue
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 _DWELL_US = 24.0  # without readout oversampling
 

@@ -10,7 +10,7 @@ from gadgets.mrd.messages import Acquisition, Flag, Waveform
 from gadgets.simulation.camera import WAVEFORM_ID
 from gadgets.simulation.protocol import REPETITION_MS, Protocol
 from gadgets.simulation.trajectories import Trajectory
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 _NEIGHBOUR_CORRELATION = 0.4 * np.exp(0.7j)
 _NOISE_SCANS, _NOISE_SAMPLES, _NOISE_DWELL_US = 4, 512, 5.0

@@ -9,7 +9,7 @@ from gadgets.simulation.geometry import fine_positions
 from gadgets.simulation.protocol import Protocol
 from gadgets.simulation.receiver import channel_gains
 from gadgets.simulation.subject import Subject
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 
 @dataclass(frozen=True, eq=False)

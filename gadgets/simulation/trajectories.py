@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gadgets.simulation.protocol import Protocol
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 PREPHASER_START_S = -500e-6
 _PREPHASER_S = 400e-6

@@ -8,7 +8,7 @@ from scipy import ndimage
 from gadgets.simulation.geometry import cartesian_k, fine_offsets, fine_positions, scan_grids, transformed
 from gadgets.simulation.protocol import Protocol
 from gadgets.simulation.subject import Subject
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 _GAIN_DEGREE = 4  # enough for coil shading, and far too little for anatomy
 

@@ -7,10 +7,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gadgets.stages.model.index import Failure
-from gadgets.stages.model.task import Solved
+from gadgets.stages.model import Failure, Solved
+from nfsense_core import Maps
 from nfsense_core.grid import Bands
-from nfsense_core.maps import Maps
 
 
 def split_bands(results: Iterable[Solved | Failure]) -> Iterator[Solved | Failure]:

@@ -15,9 +15,7 @@ from gadgets.stages.bands import split_bands
 from gadgets.stages.delay import with_delay
 from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.images import make_images
-from gadgets.stages.model.context import Context
-from gadgets.stages.model.index import Failure
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import Context, Failure, Task
 from gadgets.stages.noise import NoiseScans, refuse_noise_alone, take_noise
 from gadgets.stages.notices.concomitant import warning_of_concomitant
 from gadgets.stages.notices.residual import ResidualCheck

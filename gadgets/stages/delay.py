@@ -7,9 +7,7 @@ from dataclasses import replace
 from itertools import chain
 
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.index import Failure, ImageIndex
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import Failure, ImageIndex, Observer, Task
 from nfsense_core.diagnosis.delay import DelaySurvey, Progress, survey_delays
 from nfsense_core.resources import Resources
 

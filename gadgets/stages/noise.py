@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gadgets.mrd.messages import Acquisition, Flag, Message
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _LEAST_SAMPLES_PER_CHANNEL = 4  # fewer leave a covariance whose inverse amplifies noise
 

@@ -10,11 +10,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gadgets.calibration import Calibration
-from gadgets.stages.model.index import Failure, ImageIndex, each_image
-from gadgets.stages.model.task import Solved
-from gadgets.stages.terms.encoded import Encoded
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
+from gadgets.stages.model import Encoded, Failure, ImageIndex, Solved, each_image
+from nfsense_core import Grid, Maps
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.settings.declaration import as_text
 from gadgets.stages.gather.recordings import field_entry
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 from nfsense_core.fields.frames import mapped_from_scanner, scanner_from_patient
 
 log = logging.getLogger(__name__)

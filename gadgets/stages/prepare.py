@@ -7,15 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.settings import Settings
-from gadgets.stages.model.index import Failure, ImageError, each_image
+from gadgets.stages.model import Encoded, Failure, ImageError, Task, each_image
 from gadgets.stages.model.phase_sign import for_sign
-from gadgets.stages.model.task import Task
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.route.map_sources import MapSource
-from gadgets.stages.terms.encoded import Encoded
+from nfsense_core import Grid, Maps
 from nfsense_core.coils import Whitening, active_channels_of, believed, compression_matrix, echoless_channels
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
 from nfsense_core.solve.memory import check_room
 
 log = logging.getLogger(__name__)

@@ -9,17 +9,14 @@ from dataclasses import replace
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.index import Failure, ImageIndex
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import Encoded, Failure, ImageIndex, Task
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.prepare import prepare
 from gadgets.stages.route.map_sources import MapSource, Wrapped, on_solving_grid
 from gadgets.stages.terms import term_source
-from gadgets.stages.terms.encoded import Encoded, attach_terms
+from gadgets.stages.terms.encoded import attach_terms
+from nfsense_core import Grid, InputError, Maps
 from nfsense_core.diagnosis.coarse import TRIAL, TRIAL_CELLS, Centre, misfit
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
 
 _CLEAR = 1.5  # times the least squared residual, which every other unit must leave
 _is_trial: ContextVar[bool] = ContextVar("is_trial", default=False)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.calibration import Calibration
-from gadgets.camera.names import is_camera_path
+from gadgets.camera.files import is_camera_path
 from gadgets.camera.skope import open_camera
 from gadgets.camera.summary import camera_facts
 from gadgets.hosts.replay import calibrate_file, is_maps_file, open_scan, read_maps, with_late_readouts
@@ -20,16 +20,15 @@ from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered, gather
 from gadgets.stages.gather.recordings import field_entry
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.index import Failure
+from gadgets.stages.model import Encoded, Failure, Observer
 from gadgets.stages.model.phase_sign import is_guessed, phase_sign
 from gadgets.stages.noise import NoiseScans, take_noise
 from gadgets.stages.positions import in_patient_frame, is_camera_export, is_sync_shot
 from gadgets.stages.reading.nominal import NO_TRAJECTORY, lacks_promised_traj
 from gadgets.stages.route import NO_DATA, imaging_data, is_calibration_line, is_imaging
 from gadgets.stages.terms import term_source
-from gadgets.stages.terms.encoded import Encoded, attach_terms
-from nfsense_core.errors import InputError
+from gadgets.stages.terms.encoded import attach_terms
+from nfsense_core import InputError
 from nfsense_core.grid import Bands, Grid
 
 Facts = list[tuple[str, str]]

@@ -12,13 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.diagnosis.coarse import Centre, centre_residual, misfit
-from nfsense_core.diagnosis.descent import descend
+from nfsense_core.diagnosis.coarse import Centre, centre_residual, descend, misfit
 from nfsense_core.fields.basis import basis
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 
 # Steps, as the RMS phase that they change. An EPI's true minimum reaches about 0.6 rad to each side.
 _SURVEY_STEP_RAD, _FINE_STEP_RAD = 0.6, 0.15

@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from nfsense_core.diagnosis.coarse import misfit
-from nfsense_core.diagnosis.descent import descend
+from nfsense_core.diagnosis.coarse import descend, misfit
 from nfsense_core.maps.maps import Maps
 from nfsense_core.resources import Resources
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 
 _STEP_RAD = 1.0  # RMS over the readout
 _REACH_HZ = 1000.0

@@ -1,4 +1,4 @@
-"""The spatial functions that field terms multiply, and the order of their columns."""
+"""The spatial functions that field terms multiply, the order of their columns, and the concomitant terms."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,7 @@ HARMONICS = 16
 ALL_TERMS = 20
 ORDER_OF_TERM = np.repeat([0, 1, 2, 3, 2], [1, 3, 5, 7, 4])
 _MEAN_SQUARES = np.array([105, 35, 35, 35, 7, 7, 84, 7, 28, 24, 1, 40, 60, 40, 4, 24, 21, 56, 7, 7]) / 105
+PROTON_HZ_PER_T = 42.577478e6
 
 
 def basis(positions_m: np.ndarray, count: int = ALL_TERMS) -> np.ndarray:
@@ -45,3 +46,10 @@ def up_to_order(terms: np.ndarray, order: int) -> np.ndarray:
     """`terms` (samples, 4 | 9 | 16 | 20) without those of a higher order."""
     kept = np.flatnonzero(ORDER_OF_TERM[: terms.shape[1]] <= order).tolist()
     return terms if len(kept) == terms.shape[1] else spread(terms[:, kept], kept)
+
+
+def concomitant_terms(linear: np.ndarray, step_s: float, field_t: float) -> np.ndarray:
+    """Terms 16 to 19 (4, samples) in rad/m² that a symmetric gradient coil adds to `linear` (3, samples) in rad/m."""
+    x, y, z = np.diff(linear, prepend=linear[:, :1])
+    products = np.array([(x * x + y * y) / 2, z * z / 8, -x * z / 2, -y * z / 2])
+    return np.cumsum(products, axis=1) / (2 * np.pi * PROTON_HZ_PER_T * step_s * field_t)

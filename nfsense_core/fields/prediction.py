@@ -7,8 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
 
 from nfsense_core.errors import InputError
-from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T, concomitant_terms
+from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, PROTON_HZ_PER_T, concomitant_terms
 from nfsense_core.fields.response import RASTER_S, GradientResponse
 from nfsense_core.fields.timing import TimeSeries
 

@@ -10,8 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, ORDER_OF_TERM, basis, rms_on_sphere
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T, concomitant_terms
+from nfsense_core.fields.basis import (
+    ALL_TERMS,
+    HARMONICS,
+    LINEAR,
+    ORDER_OF_TERM,
+    PROTON_HZ_PER_T,
+    basis,
+    concomitant_terms,
+    rms_on_sphere,
+)
 from nfsense_core.fields.probes import ProbeRecord, Probes
 
 _WORST_CONDITION = 1e3

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfsense_core.fields.basis import basis
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T
+from nfsense_core.fields.basis import PROTON_HZ_PER_T, basis
 
 _FADED = 1e-3  # of a probe's first magnitude
 _LEAST_SNR = 3  # of one sample. A decaying signal first dips below it at about twice that, well before unwrapping slips

@@ -4,8 +4,7 @@ import numpy as np
 
 from nfsense_core.encoding.operator import DeviceArray, EncodingOperator
 from nfsense_core.solve.cg import Step, conjugate_gradient, inner, largest_eigenvalue
-from nfsense_core.solve.model import Model, Solution, Watch
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Model, Solution, SolverOptions, Watch
 from nfsense_core.solve.ssim import Similarity
 from nfsense_core.solve.stopping import LCurve, NoiseBalance, PeakSimilarity, Rule
 

@@ -9,8 +9,7 @@ from scipy import ndimage, special
 
 from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.solve.kspace_filter import hull_filter
-from nfsense_core.solve.model import Model, Solution, Watch
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Model, Solution, SolverOptions, Watch
 
 # With the smoothing, either count gives each voxel's noise to about 5 %.
 _REPLICAS, _REPLICAS_OF_A_VOLUME = 32, 16

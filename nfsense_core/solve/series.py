@@ -8,8 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nfsense_core.maps.maps import Maps
-from nfsense_core.solve.model import Model, Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Model, Shots, SolverOptions
 
 _SAMPLED_TERMS = 101
 

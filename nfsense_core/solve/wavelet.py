@@ -12,8 +12,7 @@ from nfsense_core.encoding.operator import DeviceArray
 from nfsense_core.solve.cg import inner
 from nfsense_core.solve.haar import HaarShrinkage
 from nfsense_core.solve.least_squares import WeightedFit, by_cg
-from nfsense_core.solve.model import Model, Solution, Watch
-from nfsense_core.solve.options import Penalty, SolverOptions
+from nfsense_core.solve.model import Model, Penalty, Solution, SolverOptions, Watch
 
 # Chosen on the exams of benchmarks/wavelet.py and on measured brains. Phantoms alone would take half as much again.
 _THRESHOLD = 0.25  # of the noise in Eᴴ·data

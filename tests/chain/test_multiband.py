@@ -13,7 +13,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.library import ismrmrd
 from gadgets.stages.model.bands import slice_numbers
 from gadgets.stages.model.index import Failure
-from gadgets.stages.notices.unstated_bands import sign_of_bands
+from gadgets.stages.notices.residual import sign_of_bands
 from nfsense_core.errors import InputError
 from nfsense_core.grid import Bands
 from tests.online.support import serving

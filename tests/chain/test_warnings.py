@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gadgets.calibration import Calibration
-from gadgets.mrd.image_warnings import warning_attributes, warnings_of
+from gadgets.mrd.images import warning_attributes, warnings_of
 from gadgets.mrd.library import ismrmrd
 from gadgets.warning_log import hearing
 from tests.camera.skope import edit, unmonitored, write_skope

@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nfsense_core.diagnosis.coarse import Centre
-from nfsense_core.diagnosis.descent import descend
+from nfsense_core.diagnosis.coarse import Centre, descend
 from nfsense_core.diagnosis.residual import is_mirror_image, noise_fraction
 from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps

@@ -3,8 +3,7 @@ import pytest
 from scipy.special import lpmv
 
 from nfsense_core.errors import InputError
-from nfsense_core.fields.basis import ORDER_OF_TERM, basis
-from nfsense_core.fields.concomitant import PROTON_HZ_PER_T, concomitant_terms
+from nfsense_core.fields.basis import ORDER_OF_TERM, PROTON_HZ_PER_T, basis, concomitant_terms
 from nfsense_core.fields.frames import PATIENT_POSITIONS, mapped_from_scanner, scanner_from_patient
 
 POINTS = np.random.default_rng(0).uniform(-0.15, 0.15, (40, 3))

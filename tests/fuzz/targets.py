@@ -15,7 +15,7 @@ import numpy as np
 
 from gadgets.calibration import Exam, load_calibration
 from gadgets.calibration.external import load_external_maps
-from gadgets.camera.names import SUFFIXES
+from gadgets.camera.files import SUFFIXES
 from gadgets.camera.skope import open_camera
 from gadgets.camera.summary import camera_facts
 from gadgets.hosts.online.request import requested_texts

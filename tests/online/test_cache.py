@@ -5,7 +5,7 @@ import time
 import pytest
 
 from gadgets.cache import store
-from gadgets.hosts.online.buffer import Buffer
+from gadgets.hosts.online.node import Buffer
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.simulation import Stream
 from tests.calibration.test_file import rewrite_as_format_1

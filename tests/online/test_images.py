@@ -8,7 +8,7 @@ import pytest
 
 from gadgets.hosts.client import send
 from gadgets.mrd.header import parse_header
-from gadgets.mrd.image_warnings import warnings_of
+from gadgets.mrd.images import warnings_of
 from gadgets.mrd.wire import CLOSE, encode
 from gadgets.stages.chain import run_chain
 from gadgets.stages.model.context import Context

@@ -16,7 +16,7 @@ import pydicom
 import pytest
 from pydicom.pixels import apply_modality_lut, apply_voi_lut
 
-from gadgets.mrd.image_warnings import warning_attributes
+from gadgets.mrd.images import warning_attributes
 from gadgets.output.dicom import dicom_files
 from gadgets.settings import Settings
 from nfsense_core import InputError

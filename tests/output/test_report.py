@@ -17,8 +17,7 @@ from gadgets.calibration import save_calibration
 from gadgets.mrd.header import parse_header
 from gadgets.output.report import open_report
 from gadgets.output.report.encoding import EncodingView
-from gadgets.output.report.messages import Messages
-from gadgets.output.report.record import Sample
+from gadgets.output.report.record import Messages, Sample
 from gadgets.output.report.views import Cut
 from gadgets.stages.chain import run_chain
 from gadgets.stages.model.context import Context, Observer

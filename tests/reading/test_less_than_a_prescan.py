@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from gadgets.calibration.b0_map import load_b0_map
+from gadgets.calibration.volumes import load_b0_map
 from gadgets.mrd.messages import Flag
 from nfsense_core import InputError
 from tests.reading.scans import LINES, N, stream, subject

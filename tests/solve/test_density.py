@@ -9,8 +9,7 @@ from nfsense_core.resources import Resources
 from nfsense_core.sense import solve
 from nfsense_core.solve import least_squares
 from nfsense_core.solve.density import density_weights
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 from tests.encoding import cases
 
 GRID = Grid((1, 40, 40), (0.003, cases.FOV / 40, cases.FOV / 40))

@@ -5,8 +5,7 @@ import pytest
 
 from nfsense_core import reconstruct, sense
 from nfsense_core.resources import Resources
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 from nfsense_core.solve.replicas import rician_deviation
 from tests.solve.cases import cartesian, head, noise, undersampled
 

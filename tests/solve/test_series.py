@@ -13,7 +13,7 @@ from gadgets.settings import Settings
 from gadgets.stages.model.index import Failure
 from nfsense_core import InputError, sense
 from nfsense_core.resources import Resources
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import SolverOptions
 from nfsense_core.solve.series import planned_once
 from tests.support import (
     GOOD,

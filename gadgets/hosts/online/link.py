@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from gadgets.mrd.wire import Item, read_items
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _POLL_S = 0.25
 _BUFFER_BYTES = 2**18

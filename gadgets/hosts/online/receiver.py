@@ -5,9 +5,8 @@ import itertools
 import threading
 from collections.abc import Sequence
 
-from gadgets.hosts.online.buffer import Buffer
 from gadgets.hosts.online.link import Link, LinkError
-from gadgets.hosts.online.node import Node
+from gadgets.hosts.online.node import Buffer, Node
 from gadgets.hosts.online.replies import Replies
 from gadgets.hosts.online.saving import SavedStream
 from gadgets.mrd.messages import Message

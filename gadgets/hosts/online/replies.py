@@ -4,8 +4,8 @@ import threading
 import time
 from importlib import metadata
 
-from gadgets.hosts.online.buffer import Buffer, Room
 from gadgets.hosts.online.link import Link, LinkError
+from gadgets.hosts.online.node import Buffer, Room
 from gadgets.mrd.wire import CLOSE, Id, Item, Text, encode
 
 SOME_FAILED = "image(s) failed, and the others were sent."

@@ -12,7 +12,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.wire import Id, Text
 from gadgets.settings import Settings
 from gadgets.settings.config import DEFAULT_CONFIG, config_properties, setting_key, shipped_config
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

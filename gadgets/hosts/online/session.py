@@ -22,13 +22,11 @@ from gadgets.mrd.wire import Id, Text
 from gadgets.settings import Settings
 from gadgets.settings.config import is_inner_config
 from gadgets.stages.chain import run_chain
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.index import Failure
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import Failure, Observer, Task
 from gadgets.stages.noise import NoiseAloneError
 from gadgets.stages.solve.thread_limiter import ThreadLimiter
 from gadgets.warning_log import hearing
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

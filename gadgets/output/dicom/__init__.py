@@ -18,7 +18,7 @@ from gadgets.output.dicom.series import for_viewers, planes_of, series_of
 from gadgets.output.nifti.spool import Spool
 from gadgets.output.nifti.stacks import make_stacks
 from gadgets.settings import Settings
-from gadgets.stages.model.index import Failure, ImageIndex
+from gadgets.stages.model import Failure, ImageIndex
 from gadgets.warning_log import hearing
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from gadgets.atomic import writing
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _HIDDEN = ".nfsense-"
 _ENDINGS = (".dcm", ".dicom", ".ima")

@@ -14,12 +14,11 @@ from pydicom.uid import ExplicitVRLittleEndian, generate_uid
 
 from gadgets.mrd.header import Header
 from gadgets.output.dicom.exam import LONG_STRING, decimal, fitted
-from gadgets.output.nifti.sidecar import UNITS, echo_time_ms
+from gadgets.output.nifti.sidecar import UNITS, echo_time_ms, time_of_day_s, timing_of
 from gadgets.output.nifti.spool import Entry, Spool
 from gadgets.output.nifti.stacks import Stack
-from gadgets.output.nifti.timing import time_of_day_s, timing_of
 from gadgets.stages.model.solvers import has_volumes
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 _LARGEST = 2**15 - 1  # also of unsigned pixels, which some programs read as signed
 _LONG_TEXT = 10240  # bytes

@@ -12,14 +12,13 @@ from gadgets.atomic import Replacement, is_among, writing
 from gadgets.mrd.header import Header
 from gadgets.mrd.library import ismrmrd
 from gadgets.output.nifti.names import expected_suffixes, labelled, suffixes, task_of
-from gadgets.output.nifti.sidecar import added_fields, sidecar, suffix_in
+from gadgets.output.nifti.sidecar import Timing, added_fields, sidecar, suffix_in, timing_of
 from gadgets.output.nifti.spool import Spool
 from gadgets.output.nifti.stacks import Stack, make_stacks
-from gadgets.output.nifti.timing import Timing, timing_of
 from gadgets.output.nifti.volume import is_own_volume, shape_of, write_volume
 from gadgets.settings import Settings
-from gadgets.stages.model.index import Failure, ImageIndex
-from nfsense_core.errors import InputError
+from gadgets.stages.model import Failure, ImageIndex
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

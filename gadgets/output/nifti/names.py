@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from gadgets.output.nifti.spool import Counters
 from gadgets.output.nifti.stacks import Stack
 from gadgets.settings import Settings
-from gadgets.stages.model.index import ImageIndex
+from gadgets.stages.model import ImageIndex
 
 _BIDS_STEM = re.compile(r"(sub-[a-zA-Z\d+]+(?:_[a-z]+-[a-zA-Z\d+]+)*)(_[a-zA-Z\d]+)")
 _LAST_ENTITIES = ("echo", "flip", "inv", "mt", "part", "chunk")  # in the order that BIDS demands

@@ -7,10 +7,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from gadgets.mrd.image_grid import GRID_FIELDS, image_grid
-from gadgets.mrd.image_warnings import warnings_of
+from gadgets.mrd.images import GRID_FIELDS, image_grid, warnings_of
 from gadgets.mrd.library import ismrmrd
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 SOLVER_FACTS = ("engine", "iterations", "stop_reason", "delay_us", "scale")  # meta attributes, after "nfsense_"
 _MAPS = ("b0", "mask", "sensitivities", "r2star")

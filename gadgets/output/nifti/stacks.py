@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gadgets.output.nifti.spool import Counters, Entry, Kind
-from gadgets.stages.model.index import ImageIndex
-from nfsense_core.errors import InputError
+from gadgets.stages.model import ImageIndex
+from nfsense_core import InputError
 from nfsense_core.grid import Grid, as_vector, stacked
 
 _SAME_PLACE_M = 2e-5  # far below a voxel, and above the rounding of positions that were once printed

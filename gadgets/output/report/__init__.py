@@ -6,11 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gadgets.atomic import replacing, writing
-from gadgets.output.report.messages import Messages
-from gadgets.output.report.record import Record
+from gadgets.output.report.record import Messages, Record
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Observer
-from nfsense_core.errors import InputError
+from gadgets.stages.model import Observer
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gadgets.settings import Settings
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import Task
 from nfsense_core.fields.basis import LINEAR, basis
 from nfsense_core.solve.kspace_filter import hull_filter
 

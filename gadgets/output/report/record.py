@@ -1,11 +1,15 @@
 """What the report keeps of a run. It grows by a few numbers for each image, and by nothing else."""
 
 import functools
+import logging
+import re
 import time
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path, PurePath
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -13,17 +17,55 @@ import numpy as np
 from gadgets.calibration import Calibration
 from gadgets.mrd.header import Header
 from gadgets.output.report.encoding import EncodingView
-from gadgets.output.report.messages import Messages
 from gadgets.output.report.views import Coils, View, cuts_through
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.index import Failure
-from gadgets.stages.model.task import Solved, Task
-from nfsense_core.grid import Grid
+from gadgets.stages.model import Failure, Observer, Solved, Task
+from gadgets.warning_log import LOGGERS
+from nfsense_core import Grid
 
+_MOST = 40
+_LONGEST = 600
+_FILE = "[file]"
 _MOST_VIEWS = 32
 _MOST_CURVES = 64
 _MUCH_LARGER = 1.25  # an image with so much more object takes over the detailed plots
+
+
+class Messages(logging.Handler):
+    def __init__(self, paths: Sequence[Path]) -> None:
+        super().__init__(logging.WARNING)
+        self.warnings: Counter[str] = Counter()
+        self.left_out = 0
+        # A file called "maps" or "." names nobody, and its name is part of many messages.
+        names = [name for name in map(str, paths) if not re.fullmatch(r"[a-z]+|[\W\d]+", name)]
+        self._names = [re.compile(rf"(?<!\w){re.escape(name)}(?!\w)") for name in sorted(names, key=len, reverse=True)]
+
+    @contextmanager
+    def collecting(self) -> Iterator["Messages"]:
+        for name in LOGGERS:
+            logging.getLogger(name).addHandler(self)
+        try:
+            yield self
+        finally:
+            for name in LOGGERS:
+                logging.getLogger(name).removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.args and isinstance(record.args, tuple):
+            text = str(record.msg) % tuple(_FILE if isinstance(each, PurePath) else each for each in record.args)
+        else:
+            text = record.getMessage()
+        text = self.without_paths(text)
+        if text in self.warnings or len(self.warnings) < _MOST:
+            self.warnings[text] += 1
+        else:
+            self.left_out += 1
+
+    def without_paths(self, text: str) -> str:
+        for name in self._names:
+            text = name.sub(_FILE, text)
+        return text[:_LONGEST]
+
 
 Item = TypeVar("Item")
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
+from nfsense_core import Grid, Maps
 from nfsense_core.sense import Reconstruction
 
 MOST_COILS = 32

@@ -10,9 +10,9 @@ from gadgets.mrd.messages import Acquisition, Flag, Message
 from gadgets.settings import Settings
 from gadgets.stages.gather.groups import Group, Grouper
 from gadgets.stages.gather.recordings import Camera, Recordings, field_entry
-from gadgets.stages.model.index import Failure, ImageIndex, each_image
+from gadgets.stages.model import Failure, ImageIndex, each_image
 from gadgets.stages.reading import Reader, Reading, Readout
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 from nfsense_core.resources import GIGABYTE
 
 

@@ -22,7 +22,7 @@ from gadgets.stages.model.index import (
 from gadgets.stages.reading import Reader
 from gadgets.stages.reading.order import directions
 from gadgets.stages.reading.pieces import LateReadoutError
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _INNER_COUNTERS = (*SHOT_COUNTERS, "segment")
 _NAVIGATORS = 3  # the last of a run count; earlier ones are those of dummy or reference shots

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from gadgets.mrd.header import Header, WaveformEntry
 from gadgets.mrd.messages import Waveform
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 from nfsense_core.fields.timing import samples_until
 
 FIELD_WAVEFORMS = ("field_terms", "probe_phases", "probe_signals")

@@ -8,16 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.mrd.image_warnings import warning_attributes
+from gadgets.mrd.images import warning_attributes
 from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.images.integers import MIDDLE, as_integers, with_scale
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.index import Failure
+from gadgets.stages.model import Failure, Observer, Solved
 from gadgets.stages.model.phase_sign import for_sign
-from gadgets.stages.model.task import Solved
 from gadgets.warning_log import hearing
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gadgets.settings import Settings
+from gadgets.stages.model import Solved
 from gadgets.stages.model.index import Failure, declared_count
-from gadgets.stages.model.task import Solved
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

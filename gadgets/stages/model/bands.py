@@ -10,7 +10,7 @@ from gadgets.mrd.header import Encoding, Header, Limit, Multiband
 from gadgets.mrd.limits import BANDS
 from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _NEAREST_MM, _FARTHEST_MM = 0.5, 1000.0
 _OVERLAP = 1.05  # slices may overlap by rounding

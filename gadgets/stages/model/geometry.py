@@ -9,7 +9,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.sequence_facts import SLICE_SHIFT_MM, states_slice_shifts
 from gadgets.settings import Settings
 from gadgets.stages.model.index import ImageIndex
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 from nfsense_core.grid import Bands, Grid, Vector, as_vector
 from nfsense_core.resources import GIGABYTE
 

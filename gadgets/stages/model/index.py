@@ -9,7 +9,7 @@ import numpy as np
 from gadgets.mrd.header import Encoding, Header, Limit, Multiband
 from gadgets.mrd.library import ismrmrd
 from gadgets.stages.model.bands import group_count, slice_numbers
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 IMAGE_COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
 SHOT_COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "average")

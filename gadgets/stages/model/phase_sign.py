@@ -8,7 +8,7 @@ import numpy as np
 from gadgets.calibration import Calibration
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

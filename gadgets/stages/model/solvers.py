@@ -8,12 +8,11 @@ from typing import Protocol
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.model.index import expected_images
+from nfsense_core import Maps
 from nfsense_core.encoding import cuda
-from nfsense_core.maps import Maps
 from nfsense_core.resources import Resources
 from nfsense_core.sense import Reconstruction, solve
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 
 _MOST_AT_ONCE = 8  # beyond it, further threads go into each image, which keeps the first one early
 _ROUNDS = 4  # with fewer images for each thread, some would idle for a noticeable part of the scan

@@ -9,12 +9,10 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.index import Failure
-from gadgets.stages.model.task import Task
-from gadgets.stages.terms.probes import field_strength_t
-from nfsense_core.errors import InputError
-from nfsense_core.fields.basis import HARMONICS, LINEAR, basis
-from nfsense_core.fields.concomitant import concomitant_terms
+from gadgets.stages.model import Failure, Task
+from gadgets.stages.terms.waveforms import field_strength_t
+from nfsense_core import InputError
+from nfsense_core.fields.basis import HARMONICS, LINEAR, basis, concomitant_terms
 
 log = logging.getLogger(__name__)
 

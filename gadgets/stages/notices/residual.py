@@ -9,25 +9,21 @@ import numpy as np
 
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.index import Failure, ImageIndex
-from gadgets.stages.model.task import Solved, Task
-from gadgets.stages.notices.unstated_bands import sign_of_bands
+from gadgets.stages.model import Failure, ImageIndex, Solved, Task
 from gadgets.stages.terms.blips import SHIFTS
 from gadgets.stages.trials import TrialImage, silence
 from gadgets.warning_log import hearing
-from nfsense_core.diagnosis.coarse import TRIAL, TRIAL_CELLS, Centre, misfit
+from nfsense_core import InputError
+from nfsense_core.diagnosis.coarse import TRIAL, TRIAL_CELLS, Centre, descend, misfit
 from nfsense_core.diagnosis.delay import phase_rate
-from nfsense_core.diagnosis.descent import descend
 from nfsense_core.diagnosis.residual import unexplained
-from nfsense_core.errors import InputError
+from nfsense_core.fields.basis import LINEAR
 
 log = logging.getLogger(__name__)
 
 # Of the data's norm, beyond what noise explains.
 BAD_FIT = 0.1
 _SUSPECT_FIT = 0.01
-# A hypothesis must lower the squared residual by this fraction of it, and by this of what lies above the noise.
-_OF_RESIDUAL, _OF_EXCESS = 0.1, 0.3
 _LEAST_GAIN = 0.005
 _STEP_RAD = 0.3  # RMS; the step by which a delay or a frequency is tried
 _DELAY_REACHES_S = (3e-5, 1e-5, 3e-6)
@@ -35,6 +31,13 @@ _MOST_STEPS = 5
 _MOSTLY = 0.7  # of the samples must have terms in every trial
 _AXIS_MAPS = ("+x,+y,+z", "-x,+y,+z", "+x,-y,+z", "-x,-y,+z", "+y,+x,+z")
 _CHECK = "Run `nfsense check` on this scan"
+_LEAST_RAD_PER_M = 6.0  # RMS. Blips between bands 100 mm apart make 11 or more; measured spirals leave 0.3
+_MOST_OF_PLANE = 1.0  # of k's spread along the plane's narrowest direction, which a wrong axis leaves near 0
+_DRIFT_DEGREE = 6
+
+
+# A hypothesis must lower the squared residual by this fraction of it, and by this of what lies above the noise.
+_OF_RESIDUAL, _OF_EXCESS = 0.1, 0.3
 
 
 class ResidualCheck:
@@ -186,3 +189,23 @@ def _nearest_best(cost: Callable[[float], float], present: float, step: float, r
     """The change within `reach` that leads to the nearest minimum, and its cost. `present` is that of no change."""
     best = descend(lambda change: cost(change) if change else present, 0.0, step, (-reach, reach), _MOST_STEPS)
     return best, cost(best) if abs(best) > step / 4 else present
+
+
+def sign_of_bands(task: Task) -> str | None:
+    """In words."""
+    if task.index.factor > 1 or task.index.is_volume:
+        return None
+    if (factor := task.index.encoding.acceleration[1]) > 1:
+        return f"The header gives this 2D scan an acceleration of {factor} along the slice axis"
+    shots = task.shots()
+    k = shots.terms[0, :, LINEAR] @ np.transpose(task.maps.grid.axes)
+    if len(k) < 8 * _DRIFT_DEGREE:
+        return None
+    # What a tilt, cross terms, their delays and a drift put there.
+    drifts = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(k)), _DRIFT_DEGREE)
+    causes = np.column_stack([k[:, 1:], np.gradient(k[:, 1:], axis=0), drifts])
+    blips = np.std(k[:, 0] - causes @ np.linalg.lstsq(causes, k[:, 0])[0])
+    narrowest = np.sqrt(max(np.linalg.eigvalsh(np.cov(k[:, 1:].T))[0], 0))
+    if _LEAST_RAD_PER_M < blips < _MOST_OF_PLANE * narrowest:
+        return "The field terms have blips along the slice axis"
+    return None

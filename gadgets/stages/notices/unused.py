@@ -9,10 +9,8 @@ from gadgets.calibration.external import ExternalMaps
 from gadgets.settings import Settings
 from gadgets.settings.calibration import CalibrationSettings
 from gadgets.settings.declaration import as_text, declarations
-from gadgets.stages.model.context import Context
+from gadgets.stages.model import Context, Failure, Task
 from gadgets.stages.model.geometry import is_small
-from gadgets.stages.model.index import Failure
-from gadgets.stages.model.task import Task
 from gadgets.stages.route.map_sources import ScanMaps
 
 log = logging.getLogger(__name__)

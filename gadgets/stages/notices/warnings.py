@@ -8,12 +8,10 @@ from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from gadgets.stages.gather import Gathered
-from gadgets.stages.model.index import Failure, ImageIndex
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import Failure, ImageIndex, Task
 from gadgets.stages.route.map_sources import MapSource, Wrapped
 from gadgets.warning_log import heard_so_far, hearing
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
+from nfsense_core import Grid, Maps
 
 
 class OwnWarnings(Wrapped):

@@ -10,8 +10,7 @@ from gadgets.settings import Settings
 from gadgets.stages.prescan.images import Transform
 from gadgets.stages.prescan.reading import Reading
 from gadgets.stages.prescan.stacks import Group
-from nfsense_core.grid import Grid
-from nfsense_core.maps import Maps
+from nfsense_core import Grid, Maps
 from nfsense_core.maps.calibration import Channels, MapOptions, estimate_maps
 from nfsense_core.maps.combination import Combination, combine
 from nfsense_core.maps.echoes import ECHOES_FOR_ODD_TERM, readout_shift

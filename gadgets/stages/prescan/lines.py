@@ -12,8 +12,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.settings import Settings
 from gadgets.stages.model.geometry import fov_m, grid_of
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
+from nfsense_core import Grid, InputError
 from nfsense_core.resources import GIGABYTE
 
 MOST_ECHOES = 256

@@ -15,7 +15,7 @@ from gadgets.settings import Settings
 from gadgets.stages.model.geometry import fov_m
 from gadgets.stages.prescan.excerpt import central_lines, coil_images
 from gadgets.stages.prescan.lines import Lines, Slab
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

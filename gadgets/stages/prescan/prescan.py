@@ -21,8 +21,8 @@ from gadgets.stages.prescan.images import Transform, channel_power
 from gadgets.stages.prescan.lines import Budget, Lines
 from gadgets.stages.prescan.reading import read
 from gadgets.stages.prescan.stacks import groups_of, spread
+from nfsense_core import InputError
 from nfsense_core.coils import active_channels_of, believed
-from nfsense_core.errors import InputError
 from nfsense_core.maps.calibration import Channels, working_bytes
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from gadgets.stages.prescan.lines import Lines
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _LEAST_CENTRE_LINES = (4, 8)  # partitions, lines
 _NAMES = ("partition", "line")

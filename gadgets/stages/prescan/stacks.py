@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nfsense_core.errors import InputError
+from nfsense_core import InputError, Maps
 from nfsense_core.grid import Grid, as_vector, stacked
-from nfsense_core.maps import Maps
 
 _SAME_PLACE = 0.02  # of a voxel
 _SAME_DIRECTION = 1e-3

@@ -14,7 +14,7 @@ from gadgets.stages.model.geometry import fov_m
 from gadgets.stages.model.index import ImageIndex, declared_count
 from gadgets.stages.reading.evidence import CONVENTIONAL_EPI
 from gadgets.stages.reading.readouts import Piece, Readout
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.settings import Settings
 from gadgets.stages.model.index import SHOT_COUNTERS, declared_count, limits_are_believable
 from gadgets.stages.reading.evidence import Evidence
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

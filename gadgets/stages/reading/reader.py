@@ -12,15 +12,15 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.sequence_facts import TRAJ_UNIT, states_times
 from gadgets.settings import Settings
+from gadgets.stages.model import ImageIndex
 from gadgets.stages.model.bands import group_count, with_bands
-from gadgets.stages.model.index import ImageIndex
 from gadgets.stages.reading import navigators
 from gadgets.stages.reading.evidence import epi_words
 from gadgets.stages.reading.nominal import NominalLines
 from gadgets.stages.reading.pieces import PieceCounter
 from gadgets.stages.reading.readouts import Piece, Readout
 from gadgets.stages.reading.trains import Timing, Trains, is_line
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from gadgets.stages.reading.evidence import Evidence, epi_words
 from gadgets.stages.reading.nominal import Trapezoid
 from gadgets.stages.reading.order import as_acquired, is_shuffled
 from gadgets.stages.reading.readouts import Piece, Readout
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 _ONE_LINE = 1.5  # echo spacings, or samples per voxel: less than this cannot hold two lines
 # A header's value outside these has another unit. Settings are trusted further.

@@ -11,8 +11,8 @@ from gadgets.calibration import Calibration, Exam
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.messages import Acquisition, Flag, Message, is_reference
 from gadgets.settings import Settings
+from gadgets.stages.model import Context
 from gadgets.stages.model.bands import group_count
-from gadgets.stages.model.context import Context
 from gadgets.stages.model.index import declared_count
 from gadgets.stages.model.phase_sign import phase_sign, warn_of_guess
 from gadgets.stages.noise import NoiseScans
@@ -23,7 +23,7 @@ from gadgets.stages.reading.reader import as_set
 from gadgets.stages.route.map_sources import ScanMaps
 from gadgets.stages.route.self_calibration import OwnCentre
 from gadgets.warning_log import heard_so_far, hearing, pass_on
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 from nfsense_core.resources import GIGABYTE
 
 log = logging.getLogger(__name__)

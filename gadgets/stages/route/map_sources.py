@@ -11,14 +11,12 @@ from gadgets.calibration.external import ExternalMaps
 from gadgets.calibration.volumes import LEAST_COVERED, Volume, interpolated
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.index import Failure, ImageError, ImageIndex, each_image
+from gadgets.stages.model import Encoded, Failure, ImageError, ImageIndex, each_image
 from gadgets.stages.model.phase_sign import for_sign, phase_sign
 from gadgets.stages.oversampling import OversamplingRegion
 from gadgets.stages.route.self_calibration import OwnCentre, SelfCalibrated
-from gadgets.stages.terms.encoded import Encoded
-from nfsense_core.errors import InputError
+from nfsense_core import InputError, Maps
 from nfsense_core.grid import Bands, Grid
-from nfsense_core.maps import Maps
 from nfsense_core.maps.masks import grown
 
 

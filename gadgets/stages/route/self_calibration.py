@@ -8,14 +8,12 @@ import numpy as np
 from gadgets.calibration import Calibration, Exam
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.index import ImageError, ImageIndex
+from gadgets.stages.model import Encoded, EncodedShot, ImageError, ImageIndex
 from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.oversampling import encoded_grid
-from gadgets.stages.terms.encoded import Encoded, EncodedShot
-from nfsense_core.errors import InputError
+from nfsense_core import Grid, InputError
 from nfsense_core.fields.timing import sample_series
-from nfsense_core.grid import Grid
 from nfsense_core.maps import Maps, calibrate
 from nfsense_core.maps.masks import NoObjectError
 from nfsense_core.maps.own_centre import LEAST_RADIUS, coil_images, sampled_radius

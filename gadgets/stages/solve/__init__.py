@@ -14,14 +14,12 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.index import Failure, each_image
+from gadgets.stages.model import Failure, Observer, Solved, Task, each_image
 from gadgets.stages.model.solvers import Solver, Solvers
-from gadgets.stages.model.task import Solved, Task
 from gadgets.stages.solve.series import SeriesCounts
 from gadgets.warning_log import hearing
 from nfsense_core.sense import Reconstruction
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import SolverOptions
 
 log = logging.getLogger(__name__)
 

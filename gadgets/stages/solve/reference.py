@@ -7,11 +7,9 @@ import h5py
 import numpy as np
 
 from gadgets.calibration.volumes import LEAST_COVERED, Volume, check_size, interpolated, read_nifti, reading
-from gadgets.mrd.image_grid import GRID_FIELDS, image_grid
-from gadgets.stages.model.index import ImageError
-from gadgets.stages.model.task import Task
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
+from gadgets.mrd.images import GRID_FIELDS, image_grid
+from gadgets.stages.model import ImageError, Task
+from nfsense_core import Grid, InputError
 
 _WHAT = "reference image"
 

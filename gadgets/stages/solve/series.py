@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gadgets.settings import Settings
-from gadgets.stages.model.index import Failure, ImageError
-from gadgets.stages.model.task import Solved, Task
+from gadgets.stages.model import Failure, ImageError, Solved, Task
 from gadgets.stages.solve.reference import ReferenceImage
-from nfsense_core.errors import InputError
-from nfsense_core.solve.options import Penalty, SolverOptions
+from nfsense_core import InputError
+from nfsense_core.solve.model import Penalty, SolverOptions
 
 Start = Callable[[Task, SolverOptions], Future[Solved | Failure]]
 

@@ -8,7 +8,7 @@ from gadgets.mrd.limits import BANDS
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.reading import Readout
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 
 log = logging.getLogger(__name__)
 

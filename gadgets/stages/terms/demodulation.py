@@ -9,7 +9,7 @@ from gadgets.mrd.library import ismrmrd
 from gadgets.settings import Settings
 from gadgets.stages.model.bands import multiband_factor
 from gadgets.stages.reading import Readout
-from nfsense_core.grid import Grid
+from nfsense_core import Grid
 
 UNKNOWN_SHIFT = (
     "A field camera's software wrote this off-centre scan, and may have left the scanner's demodulation in "

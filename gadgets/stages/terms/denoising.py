@@ -9,9 +9,9 @@ import numpy as np
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
 from gadgets.stages.terms.source import Fields, TermSource, Use
+from nfsense_core import Grid
 from nfsense_core.fields.basis import rms_on_sphere
 from nfsense_core.fields.denoising import denoised
-from nfsense_core.grid import Grid
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,8 @@ from gadgets.mrd.header import WaveformEntry
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
 from gadgets.stages.reading import Readout
-from gadgets.stages.terms.recorded import Recorded
-from gadgets.stages.terms.source import Fields, TermSource, Use
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
+from gadgets.stages.terms.source import Fields, Recorded, TermSource, Use
+from nfsense_core import Grid, InputError
 
 ECC_WAVEFORM = "ecc_phase"
 

@@ -1,60 +1,18 @@
 """An image's samples beside the fields that encoded them, in the core's conventions."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
+from gadgets.stages.model import Encoded, EncodedShot, Failure, ImageError, each_image
 from gadgets.stages.model.geometry import image_grid
-from gadgets.stages.model.index import Failure, ImageError, ImageIndex, each_image
 from gadgets.stages.model.phase_sign import for_sign
 from gadgets.stages.reading import Readout
 from gadgets.stages.terms.source import Fields, TermSource
 from nfsense_core.fields.basis import LINEAR, up_to_order
-from nfsense_core.fields.timing import TimeSeries, sample_series
-from nfsense_core.grid import Grid
-from nfsense_core.solve.model import Shots
-
-
-@dataclass(frozen=True, eq=False)
-class EncodedShot:
-    times_s: np.ndarray  # (samples,)
-    data: np.ndarray  # (samples, channels), for exp(+i·phase)
-    term_series: Sequence[TimeSeries]
-    late_s: float = 0.0  # off-resonance has acted this much longer than `times_s` says
-    is_reference: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Encoded:
-    index: ImageIndex
-    grid: Grid  # in patient coordinates
-    rotation: np.ndarray  # (3, 3), from those to the frame of the terms
-    shots: list[EncodedShot]
-    # How it was read, for those who try other settings.
-    is_demodulated: bool = False  # the data were taken to be shifted to `position`
-    traj_unit: str | None = None  # of a plain `traj` that gave the terms
-    other_units: tuple[str, ...] = ()  # that fit the matrix too
-    unused: Mapping[str, Sequence[str]] = field(default_factory=dict)  # settings, by why they had no effect
-    term_noise_rad: float = 0.0  # RMS at 10 cm, which was removed
-
-    def sampled(self, delay_s: float) -> Shots:
-        """The sample at t takes the terms of t + delay. Edge samples that this leaves uncovered are dropped."""
-        parts = []
-        for shot in self.shots:
-            terms, covered = sample_series(shot.term_series, shot.times_s + delay_s)
-            if covered.mean() < 0.5:
-                raise ImageError(
-                    f"A delay of {delay_s * 1e6:g} µs leaves most samples without terms. Check delay_us.",
-                    setting="delay_us",
-                )
-            rows = slice(None) if covered.all() else covered
-            parts.append((shot.times_s[rows] + shot.late_s, terms[rows], shot.data[rows]))
-        # Shots of unequal length become one long one; each sample keeps its own time.
-        even = len({len(times) for times, _, _ in parts}) == 1
-        return Shots(*(np.stack(part) if even else np.concatenate(part)[None] for part in zip(*parts, strict=True)))
 
 
 def attach_terms(

@@ -9,14 +9,13 @@ from gadgets.mrd.header import Encoding, Space
 from gadgets.settings import Settings
 from gadgets.settings.fields import TRAJ_UNITS
 from gadgets.stages.gather import Gathered
+from gadgets.stages.model import ImageError
 from gadgets.stages.model.geometry import fov_m
-from gadgets.stages.model.index import ImageError
 from gadgets.stages.reading import Readout
 from gadgets.stages.reading.nominal import PARTITION, centre_of
 from gadgets.stages.terms.blips import Blips, check_kz, has_kz_column
 from gadgets.stages.terms.source import along_slice_axes
-from nfsense_core.errors import InputError
-from nfsense_core.grid import Grid
+from nfsense_core import Grid, InputError
 
 log = logging.getLogger(__name__)
 

@@ -14,17 +14,15 @@ from gadgets.sequence.response_file import read_response
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.model.index import ImageError
+from gadgets.stages.model import ImageError
 from gadgets.stages.positions import scanner_rotation
 from gadgets.stages.reading import Readout
-from gadgets.stages.terms.probes import field_strength_t
-from gadgets.stages.terms.recorded import waveform_id_of
-from gadgets.stages.terms.source import Fields, TermSource, Use, along_slice_axes
-from nfsense_core.errors import InputError
+from gadgets.stages.terms.source import Fields, TermSource, Use, along_slice_axes, waveform_id_of
+from gadgets.stages.terms.waveforms import field_strength_t
+from nfsense_core import Grid, InputError
 from nfsense_core.fields.basis import HARMONICS, LINEAR, basis, up_to_order
 from nfsense_core.fields.prediction import NominalPath
 from nfsense_core.fields.timing import TimeSeries, samples_until
-from nfsense_core.grid import Grid
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 from gadgets.stages.gather import Gathered
 from gadgets.stages.gather.recordings import Camera
-from gadgets.stages.model.index import ImageIndex
+from gadgets.stages.model import ImageIndex
 from gadgets.stages.model.phase_sign import phase_sign
 from gadgets.stages.positions import UNDONE_SHIFTS, is_camera_export, scanner_rotation
 from gadgets.stages.reading import Readout
@@ -24,11 +24,10 @@ from gadgets.stages.terms.source import (
     present_terms,
     series_of,
 )
-from nfsense_core.errors import InputError
+from nfsense_core import Grid, InputError
 from nfsense_core.fields.basis import ALL_TERMS, HARMONICS, LINEAR, spread
 from nfsense_core.fields.frames import mapped_from_scanner
 from nfsense_core.fields.timing import TimeSeries
-from nfsense_core.grid import Grid
 
 _PLAIN_LAYOUTS = ("plain", "in_plane", "plain_k0")
 _WITH_CONCOMITANT = {8: 4, 13: 9}  # column counts, and how many of them are harmonics

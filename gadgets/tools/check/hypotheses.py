@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from gadgets.settings import Settings
 from gadgets.settings.fields import TRAJ_UNITS
 from gadgets.stages.terms.blips import SHIFTS
-from nfsense_core.errors import InputError
+from nfsense_core import InputError
 from nfsense_core.fields.frames import PATIENT_POSITIONS
 
 Changes = Mapping[str, str]  # as `--set` takes them

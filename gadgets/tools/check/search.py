@@ -6,17 +6,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from gadgets.settings import Settings
-from gadgets.settings.corrections import DELAY_SEARCH_US
+from gadgets.settings.scan import DELAY_SEARCH_US
 from gadgets.stages.delay import with_delay
-from gadgets.stages.model.context import Observer
-from gadgets.stages.model.index import ImageIndex
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import ImageIndex, Observer, Task
 from gadgets.stages.notices.residual import BAD_FIT
 from gadgets.stages.trials import TrialImage, silence
 from gadgets.tools.check.hypotheses import B0_SIGN, BLIPS, HYPOTHESES, LAYOUT, Changes, Hypothesis, remedies
 from gadgets.tools.check.trials import WIDE_SEARCH_US, Trial, TrialRunner, Verdict
+from nfsense_core import InputError
 from nfsense_core.diagnosis.frequency import best_offset_hz
-from nfsense_core.errors import InputError
 
 _MOST_ROUNDS = 8
 _ALIKE = 1.0005  # residuals within this factor differ by rounding

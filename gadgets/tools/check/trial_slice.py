@@ -12,16 +12,15 @@ from gadgets.mrd.messages import Message
 from gadgets.settings import Settings
 from gadgets.stages.chain import read_until_maps
 from gadgets.stages.gather import Gathered, gather
+from gadgets.stages.model import Context, Failure, ImageError, each_image
 from gadgets.stages.model.bands import group_count
-from gadgets.stages.model.context import Context
 from gadgets.stages.model.geometry import image_grid
-from gadgets.stages.model.index import Failure, ImageError, each_image
 from gadgets.stages.noise import NoiseScans
 from gadgets.stages.route.map_sources import MapSource, map_source
 from gadgets.stages.terms import term_source
 from gadgets.stages.trials import TrialImage
+from nfsense_core import InputError
 from nfsense_core.diagnosis.residual import MOSTLY_NOISE, noise_fraction
-from nfsense_core.errors import InputError
 
 
 def take_trial_slice(header: Header, messages: Iterable[Message], settings: Settings, context: Context) -> TrialImage:

@@ -8,21 +8,19 @@ from enum import Enum
 import numpy as np
 
 from gadgets.settings import Settings
-from gadgets.settings.corrections import DELAY_SEARCH_US
+from gadgets.settings.scan import DELAY_SEARCH_US
 from gadgets.stages.delay import survey_task
-from gadgets.stages.model.task import Task
+from gadgets.stages.model import Task
 from gadgets.stages.trials import TrialImage
 from gadgets.tools.check.hypotheses import Changes, beyond
+from nfsense_core import InputError, Maps
 from nfsense_core.diagnosis.coarse import Centre, centre_residual, k_cells
 from nfsense_core.diagnosis.delay import DelaySurvey
 from nfsense_core.diagnosis.residual import difference, is_mirror_image, unexplained
 from nfsense_core.encoding import DEFAULT_TOLERANCE
-from nfsense_core.errors import InputError
 from nfsense_core.fields.timing import sample_series
-from nfsense_core.maps import Maps
 from nfsense_core.sense import Reconstruction, solve
-from nfsense_core.solve.model import Shots
-from nfsense_core.solve.options import SolverOptions
+from nfsense_core.solve.model import Shots, SolverOptions
 
 ITERATIONS = 12
 WIDE_SEARCH_US = 100

@@ -5,12 +5,11 @@ from math import inf
 
 from nfsense_core.encoding import _native, machine
 from nfsense_core.encoding.coordinates import Coordinates
-from nfsense_core.encoding.fast.check import largest_error
 from nfsense_core.encoding.fast.coil_rank import typical_count
 from nfsense_core.encoding.fast.levels import Layout, cheapest_layout
 from nfsense_core.encoding.fast.operator import FastOperator
 from nfsense_core.encoding.fast.tiles import Boxes, Tiling
-from nfsense_core.encoding.fast.tree import Tree
+from nfsense_core.encoding.fast.tree import Tree, largest_error
 from nfsense_core.encoding.problem import Problem
 from nfsense_core.resources import Resources
 
