@@ -20,6 +20,7 @@ from gadgets.stages.chain import open_stream, run_calibration
 from gadgets.stages.model.context import Context
 from gadgets.stages.model.task import Task
 from nfsense_core.sense import Iterate, solve
+from nfsense_core.solve.least_squares import MOST_WEIGHTED_STEPS
 from nfsense_core.solve.stopping import MOST_ITERATIONS
 
 TRAJECTORIES = ("spiral", "epi", "stack", "spiral")
@@ -95,6 +96,7 @@ def evaluate(task: Task, error_of: Callable[[np.ndarray], float]) -> Outcome:
 
     solve(shots, task.maps, replace(options, iterations=MOST_ITERATIONS), SETTINGS.resources, scored)
     extra = len(automatic.residuals) - 1 - automatic.iterations
+    extra += MOST_WEIGHTED_STEPS * (automatic.iterations > MOST_WEIGHTED_STEPS)  # those before it started again
     return Outcome(automatic.iterations, automatic.stop_reason, extra, error_of(automatic.image), errors)
 
 
