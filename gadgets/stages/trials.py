@@ -44,6 +44,7 @@ class TrialImage:
         self, image: Gathered, header: Header, source_for: Callable[[Settings], MapSource], noise: NoiseScans
     ) -> None:
         self.index = image.index
+        self.navigator_delay_s = image.reading.navigator_delay_s
         self.has_recordings = any(readout.recording for readout in image.readouts)
         self._image, self._header, self._source_for, self._noise = image, header, source_for, noise
         self._sources: dict[int | None, _Remembering] = {}
@@ -60,7 +61,7 @@ class TrialImage:
             raise InputError(str(task), setting=task.setting)
         if not task.maps.sensitivities.any():
             raise InputError(f"{self.index}: the maps show no object here.")
-        return task
+        return replace(task, delay_s=task.delay_s - self.navigator_delay_s) if task.delay_s else task
 
     def best_unit(self, units: Sequence[str], settings: Settings) -> str | None:
         """The unit of `traj` under which the centre of k-space fits clearly best, if there is one."""

@@ -12,6 +12,7 @@ from tests.support import exam_of, images_of, with_header
 
 PEAK = """
 import psutil
+from tests.chain.test_memory import finer, images_of, exam_of
 exam = exam_of(trajectory="stack", slices=2, coils=12, matrix=12, readout_ms=1.0)
 images_of(exam, iterations=1, engine="fast")
 before = psutil.Process().memory_info().rss

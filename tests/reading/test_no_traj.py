@@ -5,6 +5,7 @@ import pytest
 
 from gadgets.mrd.messages import Flag
 from nfsense_core import InputError
+from tests.check.mistakes import findings_of
 from tests.reading.scans import (
     CELL,
     LINES,
@@ -19,6 +20,7 @@ from tests.reading.scans import (
     signal,
     stream,
     subject,
+    true_maps,
 )
 from tests.support import changed
 
@@ -139,6 +141,13 @@ def test_navigators_remove_the_ghost(nfsense, tmp_path):
     assert error(EXAM, image_of(EXAM, scan, navigators=False)) > 3 * RIGHT
     out = nfsense("inspect", scan.write(tmp_path / "epi.h5")).out
     assert float(out.partition("a delay of ")[2].split()[0]) == pytest.approx(4, abs=0.3)
+
+
+def test_check_names_the_whole_delay_where_the_navigators_found_a_part():
+    exam = subject()
+    scan, navigated = (product_epi(delay_s=delay_s, exam=exam) for delay_s in (6e-6, 3e-6))
+    scan.messages[:3] = navigated.messages[:3]
+    assert float(dict(findings_of(scan, true_maps(exam)).to_add)["delay_us"]) == pytest.approx(6, abs=0.3)
 
 
 def test_a_delay_that_is_set_is_not_applied_twice():

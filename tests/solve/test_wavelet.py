@@ -123,13 +123,13 @@ def test_more_weight_is_smoother(case, result):
 
 
 def test_it_recovers_from_an_eigenvalue_that_cg_has_missed(case, result, monkeypatch):
-    solver = wavelet.least_squares
+    solver = wavelet.by_cg
 
     def hasty(*arguments):
         solution = solver(*arguments)
         return solution._replace(largest_eigenvalue=0.6 * solution.largest_eigenvalue)
 
-    monkeypatch.setattr(wavelet, "least_squares", hasty)
+    monkeypatch.setattr(wavelet, "by_cg", hasty)
     assert error(reconstruct(**case.inputs(), **WAVELET, iterations=100).image, result.image) < 0.02
 
 

@@ -134,7 +134,8 @@ class ResidualCheck:
             late_s, least = _nearest_best(
                 lambda s: cost(replace(task, delay_s=task.delay_s + s)), present, step_s, reach_s
             )
-            costs[least] = f"delay_us={(task.delay_s + late_s) * 1e6:.1f}, which delay_us=auto refines"
+            late_s += task.delay_s + image.navigator_delay_s
+            costs[least] = f"delay_us={late_s * 1e6:.1f}, which delay_us=auto refines"
         if is_suspect:
             step_hz = 2 * _STEP_RAD / (2 * np.pi * max(float(shots.times.std()), 1e-4))
             more_hz, least = _nearest_best(lambda hz: cost(_detuned(task, hz)), present, step_hz, 8 * step_hz)

@@ -40,6 +40,7 @@ class Reading:
     has_own_traj: bool  # else `traj` was made here, or is not needed
     unused: Mapping[str, Sequence[str]]  # settings, by why they had no effect
     has_lines: bool = False  # the pieces of a readout are an EPI's lines
+    navigator_delay_s: float = 0.0  # that is in its `traj` already; a `delay_us` other than 0 would replace it
 
 
 class Reader:
@@ -105,12 +106,12 @@ class Reader:
                 self._nominal[space] = NominalLines(index, acquisitions, self._settings, is_epi=timing.has_lines)
             facts["k from"], unit = self._nominal[space].words, "rad/m"
         corrects = timing.has_lines and self.takes_navigators(index)
-        finished = []
+        finished, delay_s = [], 0.0
         for readout in readouts:
             own = [line for piece in readout.pieces for line in navigators.get(piece.acquisition, ())]
             readout = self._nominal[space].added(readout) if "k from" in facts else readout
             if corrects and (mismatch := self._mismatch(index, own, readout)):
-                readout = mismatch.removed(readout)
+                readout, delay_s = mismatch.removed(readout), mismatch.delay_s
                 facts["Navigators"] = f"a delay of {mismatch.delay_s * 1e6:+.2f} µs and {mismatch.phase_rad:+.2f} rad"
             finished.append(readout)
         self._tell(timing, facts, is_notable=timing.has_lines or bool(counter.evidence))
@@ -125,7 +126,7 @@ class Reader:
         else:
             unused["the scan is not multiband"] = ["multiband_spacing_mm", "caipi_shift"]
         facts = {name: words for name, words in facts.items() if words}
-        return Reading(finished, facts, unit, has_own_traj, unused, timing.has_lines)
+        return Reading(finished, facts, unit, has_own_traj, unused, timing.has_lines, delay_s)
 
     def _mismatch(self, index: ImageIndex, lines: list[Acquisition], readout: Readout) -> navigators.Mismatch | None:
         """A readout with no navigators of its own, or with no signal in them, takes its slice's latest."""

@@ -55,7 +55,7 @@ def _caveats(findings: Findings) -> list[str]:
         if row.trial is None:
             lines.append(f"The data cannot decide the {row.label}: no value stands out.")
         else:
-            image = "a mirror image" if row.trial.mirrors(findings.best) else "another image"
+            image = "a turned or mirrored image" if row.trial.mirrors(findings.best) else "another image"
             words = _words(_own_changes(row, findings))
             lines.append(
                 f"The data cannot decide the {row.label}: {words} fits as well, and gives {image}. "

@@ -154,8 +154,9 @@ class _Round:
             for reach_us in (DELAY_SEARCH_US, WIDE_SEARCH_US):
                 survey = runner.survey(centre_s, reach_us * 1e-6)
                 if survey and survey.decides:
-                    delays_us.append(round(survey.refined_s(runner.resources) * 1e6, 2))
-                    if not survey.is_at_edge(delays_us[-1] * 1e-6):
+                    delay_s = survey.refined_s(runner.resources)
+                    delays_us.append(round((delay_s + runner.navigator_delay_s) * 1e6, 2))
+                    if not survey.is_at_edge(round(delay_s, 8)):
                         break
         return self._zero_or(runner.base, "delay_us", delays_us)
 

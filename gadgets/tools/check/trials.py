@@ -84,6 +84,7 @@ class TrialRunner:
         self._trial_slice, self._present, self._tick = trial_slice, settings, tick
         task = trial_slice.task(self.settings)
         self.delay_s = task.delay_s
+        self.navigator_delay_s = trial_slice.navigator_delay_s
         self._whole = task
         covered = task.rows_covered(_delays_tried(task))
         self._rows = [one & other for one, other in zip(covered, _inner_rows(task, covered), strict=True)]
