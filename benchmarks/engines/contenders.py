@@ -140,6 +140,8 @@ def _beyond_a_nufft(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def low_rank(case: Case) -> Operator:
     """B0 and the higher orders as a sum of products, from the SVD of a sample of rows and columns."""
+    if case.partitions > 1 and case.matrix > 128:
+        raise NotRun("it would take minutes")
     k, (temporal, spatial) = _radians_a_voxel(case), _beyond_a_nufft(case)
     rng = np.random.default_rng(0)
     rows, columns = (rng.permutation(len(factor))[:_CROSS_SIZE] for factor in (temporal, spatial))

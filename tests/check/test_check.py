@@ -95,7 +95,9 @@ def test_a_pure_mirror_image_is_left_open(nfsense, tmp_path):
     scan, prescan = exam.scan().write(tmp_path / "scan.h5"), exam.prescan().write(tmp_path / "prescan.h5")
     checked = nfsense("check", scan, "--prescan", prescan, "--set", "threads=1")
     assert (checked.status, checked.out.splitlines()[-1]) == (0, "The present settings are best.")
-    assert "cannot decide the phase sign: phase_sign=-1 fits as well, and gives a turned or mirrored image" in checked.out
+    assert (
+        "cannot decide the phase sign: phase_sign=-1 fits as well, and gives a turned or mirrored image" in checked.out
+    )
 
 
 def excerpt_of(scan, maps):

@@ -204,11 +204,12 @@ def test_where_it_cannot_serve_another_engine_does_and_says_so(case):
     assert error(operator.forward(x), cases.true_forward(case, x)) < 1e-3
 
 
-@pytest.mark.parametrize("share", ["KERNEL_FRACTION", "FACTOR_FRACTION"])
-def test_the_self_check_turns_down_a_plan_that_is_too_coarse(monkeypatch, share):
+@pytest.mark.parametrize("kernel", [0.5, 30])
+def test_the_self_check_turns_down_a_plan_that_is_too_coarse(monkeypatch, kernel):
     case = interleaves(b0_hz=600.0)
     assert built(case)
-    monkeypatch.setattr(blocks, share, 30)
+    monkeypatch.setattr(blocks, "_KERNEL_FRACTION", kernel)
+    monkeypatch.setattr(blocks, "_WHOLE_FRACTION", 30.01)
     assert draft(case)
     assert not built(case)
 

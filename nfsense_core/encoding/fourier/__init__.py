@@ -11,7 +11,6 @@ import numpy as np
 from nfsense_core.encoding import _native
 from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fourier.blocks import (
-    FACTOR_FRACTION,
     FFT_SECONDS,
     MOST_POINTS,
     SAMPLE_SECONDS,
@@ -129,7 +128,7 @@ class Draft:
         plans = []
         for block in self.blocks:
             inputs = self.problem.sensitivities, block.voxels, self.chain, block.factors, block.axes, block.coils
-            plans.append(plan := make_plan(*inputs, FACTOR_FRACTION * self.tolerance, self.isa, resources.threads))
+            plans.append(plan := make_plan(*inputs, block.factor_error, self.isa, resources.threads))
             log.debug("A grid of %s, with widths of %s and batches of %s", plan.shape, plan.widths, plan.batches)
         operator = operator_for(plans)
         error = self._error(operator)

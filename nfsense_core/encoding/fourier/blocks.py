@@ -20,7 +20,8 @@ from nfsense_core.encoding.fourier.split import Split, cartesian_periods, lattic
 from nfsense_core.encoding.phase import phasors
 from nfsense_core.encoding.problem import Problem
 
-KERNEL_FRACTION, FACTOR_FRACTION = 0.5, 0.7  # of the tolerance; they add in quadrature
+# Of the tolerance. The factors get what the kernel leaves, in quadrature.
+_KERNEL_FRACTION, _WHOLE_FRACTION = 0.5, 0.9
 MOST_POINTS = 2**30
 WORST_VOXEL = 1.3  # needs so many times the rank of a typical one, or more
 # What a batch takes on one core.
@@ -60,6 +61,7 @@ class Block:
     axes: list[Axis]
     coils: Coils
     batches: int
+    factor_error: float
     voxel_count: int
     sample_count: int
 
@@ -77,20 +79,22 @@ class Block:
         """None where the rank is too high, or over `slack` times the hope. `voxels` may stand for `voxel_count`."""
         coordinates = coordinates if isinstance(voxels, slice) else coordinates.of_voxels(voxels)
         sizes = voxel_count or len(coordinates.spatial), problem.times.size
-        hoped, error = least_rank(coordinates, tolerance), FACTOR_FRACTION * tolerance
+        hoped, error = least_rank(coordinates, tolerance), _left_over(tolerance, _KERNEL_FRACTION * tolerance)
         most_rank = min(MOST_RANK, slack * WORST_VOXEL * hoped)
         blocks: list[Block] = []
         # Cartesian lines need no kernel, but what lies beside them adds to the rank.
         for periods in dict.fromkeys([cartesian_periods(coordinates), (0,) * coordinates.axes]):
             split = Split.of(coordinates, periods, tolerance)
-            grids = [axes for factor in _OVERSAMPLINGS if (axes := _axes(split, factor, KERNEL_FRACTION * tolerance))]
+            grids = [axes for factor in _OVERSAMPLINGS if (axes := _axes(split, factor, _KERNEL_FRACTION * tolerance))]
             if not grids or not (factors := Factors.of(split, error, hoped, most_rank)):
                 continue
             (rank,) = factors.ranks(np.ones(1), error)
             coils = Coils(problem.sensitivities, voxels, rank)
-            ranks = factors.ranks(coils.likely_fractions, error)
-            batches = max(1, int(np.ceil(ranks * coils.size / _native.BATCH).sum()))
-            blocks += [cls(voxels, factors, axes, coils, batches, *sizes) for axes in grids]
+            for axes in grids:
+                left = _left_over(tolerance, math.hypot(*(axis.error for axis in axes)))
+                ranks = factors.ranks(coils.likely_fractions, left)
+                batches = max(1, int(np.ceil(ranks * coils.size / _native.BATCH).sum()))
+                blocks.append(cls(voxels, factors, axes, coils, batches, left, *sizes))
             if rank <= 2 * hoped:
                 break
         return min(blocks, key=lambda block: block.operation_seconds(isa), default=None)
@@ -163,6 +167,10 @@ def cheapest_division(
             break
         best, counts = time, finer
     return divided(counts) if best < math.inf else []
+
+
+def _left_over(tolerance: float, kernel_error: float) -> float:
+    return math.sqrt((_WHOLE_FRACTION * tolerance) ** 2 - kernel_error**2)
 
 
 def _axes(split: Split, oversampling: float, error: float) -> list[Axis] | None:

@@ -181,7 +181,7 @@ def _errors(
     of_rows, of_columns, gains = _energies(split, samples, voxels)
     weights = (voxels.shares * gains).astype(np.float32).repeat(2)
     while (rank := len(errors) - 1) < len(spatial) and errors[-1] >= enough**2:
-        some = slice(rank, rank + 1 + rank // 16)
+        some = slice(rank, rank + 1 + rank // 40)
         residual -= temporal[some].T @ spatial[some]
         errors += errors[-1:] * (len(spatial[some]) - 1)
         squared = np.square(residual.view(np.float32))

@@ -20,6 +20,7 @@ class CartesianAxis:
     extent: int
     size: int
     width = 1
+    error = 0.0
     amplification = 1.0
 
     @property
