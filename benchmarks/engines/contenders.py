@@ -59,7 +59,7 @@ def auto(case: Case) -> Operator:
 
 def forced(case: Case, engine: str) -> Operator:
     """They show whether `auto` chose well."""
-    if case is WHOLE_BRAIN:
+    if case == WHOLE_BRAIN:
         raise NotRun("only auto takes this case")
     forecast = _forecast(case)
     operator = forecast.tree_or_exact() if engine == "fast" else forecast.fourier_or_others()
@@ -106,7 +106,7 @@ def _on_grid(case: Case, values: np.ndarray) -> np.ndarray:
 
 def _radians_a_voxel(case: Case) -> np.ndarray:
     """(samples, axes of the grid)"""
-    if case is WHOLE_BRAIN or case.instruction_set:
+    if case == WHOLE_BRAIN or case.instruction_set:
         raise NotRun("it runs on its own choice of instructions, and the whole brain would take hours")
     pitches = [FOV_M / case.matrix] * 2 + [case.partition_m] * (case.partitions > 1)
     return np.float32(np.vstack(case.played.terms)[:, 1 : 1 + len(pitches)] * pitches)
