@@ -13,7 +13,7 @@ FOV_M = 0.22
 _MOST_SPEED = 2.675e8 * 0.030  # rad/m/s at 30 mT/m
 _MOST_ACCELERATION = 2.675e8 * 160  # at 160 T/m/s
 _EDDY_SIZES = np.array([1.0, 2.0, 110.0, 600.0])  # rad/mⁿ, by order
-_CENTRE_M = np.array([0, 0, 0.02])
+CENTRE_M = np.array([0, 0, 0.02])
 _HEAD_M = np.array([0.4 * FOV_M, 0.475 * FOV_M, 0.085])  # half-axes
 _LOOP_RADIUS_M = 0.04
 _NOISE_RAD = 0.0025  # of each harmonic at 10 cm, as in measured recordings
@@ -39,14 +39,14 @@ class Case:
     @cached_property
     def mask(self) -> np.ndarray:
         """A head's, with the axes x and y, and z for a volume."""
-        inside = np.square((self._places - _CENTRE_M) / _HEAD_M).sum(axis=-1) < 1
+        inside = np.square((self._places - CENTRE_M) / _HEAD_M).sum(axis=-1) < 1
         return inside if self.partitions > 1 else inside[..., 0]
 
     @property
     def _places(self) -> np.ndarray:
         shape = np.array([self.matrix, self.matrix, self.partitions])
         pitches = [FOV_M / self.matrix, FOV_M / self.matrix, self.partition_m]
-        return _CENTRE_M + (np.moveaxis(np.indices(shape), 0, -1) - shape // 2) * pitches
+        return CENTRE_M + (np.moveaxis(np.indices(shape), 0, -1) - shape // 2) * pitches
 
     @cached_property
     def problem(self) -> Problem:
@@ -117,5 +117,5 @@ CASES = [
     Case("slab", acceleration=3, partitions=18),
     Case("brain", matrix=110, acceleration=1, shots=8, partitions=72, coils=8),
 ]
-# It takes a quarter of an hour and 12 GB, so it runs only by name.
+# It takes eight minutes and 12 GB, so it runs only by name.
 WHOLE_BRAIN = Case("whole-brain", acceleration=2, shots=16, partitions=160, partition_m=1e-3, dwell_s=4e-6)

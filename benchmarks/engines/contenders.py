@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.engines.cases import FOV_M, WHOLE_BRAIN, Case
+from benchmarks.engines.cases import CENTRE_M, FOV_M, WHOLE_BRAIN, Case
 from nfsense_core import denoise_terms
 from nfsense_core.encoding import DEFAULT_TOLERANCE, cuda, machine, plan
 from nfsense_core.encoding.choice import Forecast
@@ -106,8 +106,8 @@ def _on_grid(case: Case, values: np.ndarray) -> np.ndarray:
 
 def _radians_a_voxel(case: Case) -> np.ndarray:
     """(samples, axes of the grid)"""
-    if case == WHOLE_BRAIN or case.instruction_set:
-        raise NotRun("it runs on its own choice of instructions, and the whole brain would take hours")
+    if case.instruction_set:
+        raise NotRun("it runs on its own choice of instructions")
     pitches = [FOV_M / case.matrix] * 2 + [case.partition_m] * (case.partitions > 1)
     return np.float32(np.vstack(case.played.terms)[:, 1 : 1 + len(pitches)] * pitches)
 
@@ -134,7 +134,7 @@ def _factorised(case: Case, k: np.ndarray, in_time: np.ndarray, in_space: np.nda
 def _beyond_a_nufft(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """The phase factors in turns, without the linear terms about the grid's middle."""
     temporal, spatial = case.played.phase_factors()
-    spatial[:, 2:5] = 0, 0, case.played.positions[case.partitions // 2, 2]
+    spatial[:, 2:5] = CENTRE_M
     return temporal / (2 * np.pi), spatial
 
 

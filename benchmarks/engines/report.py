@@ -68,7 +68,8 @@ def plot(results: dict, path: Path) -> None:
     last.margins(x=0.15)
     panels[0].set(yscale="log", ylabel="Seconds for one normal operation")
     panels[0].yaxis.set_major_formatter("{x:g}")
-    figure.legend(*last.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    lines = {line.get_label(): line for panel in (last, *panels) for line in panel.get_lines()}
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110, metadata={"Software": None})
 
 
