@@ -46,7 +46,7 @@ class Grid:
                 "sizes and spacings must be positive, and the centre finite."
             )
         axes = np.array(self.axes)
-        if not np.isfinite(axes).all() or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-2):
+        if not np.isfinite(axes).all() or np.abs(axes @ axes.T - np.eye(3)).max() > 1e-2:
             raise InputError(
                 f"The slice, phase and read directions {axes.round(3).tolist()} are not perpendicular unit vectors; "
                 "give three that are."

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 from pathlib import Path
 
@@ -36,6 +37,7 @@ def _usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+@cache  # every image asks
 def _installed_memory_bytes() -> int:
     limits = [psutil.virtual_memory().total]
     for path in _CONTAINER_MEMORY_LIMITS:

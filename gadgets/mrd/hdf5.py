@@ -81,14 +81,15 @@ class Hdf5Reader:
         The file does not keep how the two were interleaved. This order lets the chain pair them holding neither.
         """
         with self._reading():
-            acquisitions, waveforms = _member(self._group, "data"), _member(self._group, "waveforms")
+            acquisitions = _Rows(_member(self._group, "data"), self._descriptor)
+            waveforms = _Rows(_member(self._group, "waveforms"), self._descriptor)
             rows_by_counter: dict[int, list[int]] = {}
-            for number, row in enumerate(_rows(waveforms, self._descriptor)):
+            for number, row in enumerate(waveforms):
                 if row["head"]["waveform_id"] < FIRST_CUSTOM_WAVEFORM_ID:
                     yield _waveform(row)
                 else:
                     rows_by_counter.setdefault(int(row["head"]["scan_counter"]), []).append(number)
-            for acquisition in map(_acquisition, _rows(acquisitions, self._descriptor)):
+            for acquisition in map(_acquisition, acquisitions):
                 for number in rows_by_counter.pop(acquisition.head.scan_counter, ()):
                     yield _waveform(waveforms[number])
                 yield acquisition
@@ -128,19 +129,32 @@ def _holds(item: h5py.HLObject, name: str) -> bool:
     return isinstance(item, h5py.Group) and _member(item, name) is not None
 
 
-def _rows(table: h5py.Dataset, descriptor: int) -> Iterator[np.void]:
-    if table is None:
-        return
-    start, count, total, heaps = 0, 1, len(table), Heaps(table, descriptor)
-    while start < total:
-        heaps.check_until(start + count)
-        block = table[start : start + count]  # whole rows: h5py leaks when it reads only their heads
-        start += count
-        largest = max(row.nbytes for row in block["data"])
-        count = max(1, min(2 * count, _MOST_BLOCK_ROWS, _BLOCK_BYTES // max(largest, 1)))
-        for row in _with_standard_heads(block):
-            check_row(row)
-            yield row
+class _Rows:
+    """A table's rows. A read costs h5py half a millisecond, so a run of rows is read in growing blocks."""
+
+    def __init__(self, table: h5py.Dataset | None, descriptor: int) -> None:
+        self._table: h5py.Dataset = table
+        self._heaps = None if table is None else Heaps(table, descriptor)
+        self._start, self._block = 0, np.empty(0)
+
+    def __iter__(self) -> Iterator[np.void]:
+        return map(self.__getitem__, range(0 if self._table is None else len(self._table)))
+
+    def __getitem__(self, number: int) -> np.void:
+        if not 0 <= number - self._start < len(self._block):
+            self._read_from(number)
+        check_row(row := self._block[number - self._start])
+        return row
+
+    def _read_from(self, number: int) -> None:
+        count = 1
+        if 0 <= number - self._start < 2 * len(self._block):
+            largest = max(row.nbytes for row in self._block["data"])
+            count = max(1, min(2 * len(self._block), _MOST_BLOCK_ROWS, _BLOCK_BYTES // max(largest, 1)))
+        if self._heaps:
+            self._heaps.check_until(number + count)
+        # Whole rows: h5py leaks when it reads only their heads.
+        self._start, self._block = number, _with_standard_heads(self._table[number : number + count])
 
 
 def _with_standard_heads(block: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class Acquisition:
 
     def has(self, flags: Flag) -> bool:
         """Whether any of `flags` is set."""
-        return bool(self.head.flags & flags.value)
+        return bool(self.head.flags & flags._value_)  # `value` takes as long as all the rest
 
     @property
     def kept(self) -> slice:

@@ -44,8 +44,8 @@ def spread(columns: np.ndarray, present: Sequence[int]) -> np.ndarray:
 
 def up_to_order(terms: np.ndarray, order: int) -> np.ndarray:
     """`terms` (samples, 4 | 9 | 16 | 20) without those of a higher order."""
-    kept = np.flatnonzero(ORDER_OF_TERM[: terms.shape[1]] <= order).tolist()
-    return terms if len(kept) == terms.shape[1] else spread(terms[:, kept], kept)
+    is_kept = ORDER_OF_TERM[: terms.shape[1]] <= order
+    return terms if is_kept.all() else spread(terms[:, is_kept], np.flatnonzero(is_kept).tolist())
 
 
 def concomitant_terms(linear: np.ndarray, step_s: float, field_t: float) -> np.ndarray:

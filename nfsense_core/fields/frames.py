@@ -41,4 +41,7 @@ def mapped_from_scanner(axis_map: Sequence[str]) -> np.ndarray:
 
 
 def _signed_rows(names: Sequence[str], letters: str) -> np.ndarray:
-    return np.array([np.eye(3)[letters.index(name[-1])] * (-1 if name[0] == "-" else 1) for name in names]) + 0.0
+    rows = np.zeros((len(names), 3))
+    for row, name in enumerate(names):
+        rows[row, letters.index(name[-1])] = -1 if name[0] == "-" else 1
+    return rows

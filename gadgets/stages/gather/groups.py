@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict, deque
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from gadgets.stages.reading.pieces import LateReadoutError
 from nfsense_core import InputError
 
 _INNER_COUNTERS = (*SHOT_COUNTERS, "segment")
+_image_counters, _inner_counters = attrgetter(*IMAGE_COUNTERS), attrgetter(*_INNER_COUNTERS)
 _NAVIGATORS = 3  # the last of a run count; earlier ones are those of dummy or reference shots
 _SAME_PLACE = 0.05  # mm of position, and hundredths of a direction
 _LARGEST_COUNTER = 2**16 - 1
@@ -267,5 +269,4 @@ class Grouper:
 def _keys(head: ismrmrd.AcquisitionHeader) -> tuple[Key, Key]:
     """The counters that name an acquisition's image, and those that name it within the image."""
     idx = head.idx
-    image = (head.encoding_space_ref, *(getattr(idx, name) for name in IMAGE_COUNTERS), *idx.user)
-    return image, tuple(getattr(idx, name) for name in _INNER_COUNTERS)
+    return (head.encoding_space_ref, *_image_counters(idx), *idx.user[:]), _inner_counters(idx)

@@ -97,6 +97,11 @@ def _norm(vectors: np.ndarray) -> np.ndarray:
     return np.linalg.norm(vectors, axis=-1)
 
 
+def _lower_quartile(values: np.ndarray) -> float:
+    """As `np.quantile`, whose overhead every image of a series would pay."""
+    return float(np.interp((len(values) - 1) / 4, np.arange(len(values)), np.sort(values)))
+
+
 def _across(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
     units = directions / np.maximum(_norm(directions), 1e-300)[:, None]
     return vectors - (vectors * units).sum(axis=1, keepdims=True) * units
@@ -163,7 +168,7 @@ class Evidence:
     @cached_property
     def pauses(self) -> np.ndarray:
         """Where the time stamps jump, in whatever unit they are."""
-        return self._ticks > 2 * np.quantile(self._ticks, 0.25) + 2
+        return self._ticks > 2 * _lower_quartile(self._ticks) + 2
 
     @cached_property
     def stamped_spacing_s(self) -> float | None:
@@ -215,7 +220,7 @@ class Evidence:
         leaps = np.zeros(len(steps), bool)
         if len(moves) > 1:
             is_back = (steps[moves[1:]] * steps[moves[:-1]]).sum(axis=1) < 0
-            leaps[moves[1:]] = is_back & (sizes[moves[1:]] > _JUMP * np.quantile(sizes[moves], 0.25))
+            leaps[moves[1:]] = is_back & (sizes[moves[1:]] > _JUMP * _lower_quartile(sizes[moves]))
         return leaps
 
     @cached_property

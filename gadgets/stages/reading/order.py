@@ -90,9 +90,11 @@ def _by_runs(backwards: np.ndarray) -> np.ndarray | None:
 
 def _by_segments(segments: np.ndarray, train_length: int | None) -> np.ndarray | None:
     """`segment` may count shots, echoes or parity. It counts shots if each of its values has a whole train."""
+    if not (train_length and np.diff(segments).all()):
+        return None
     counts = np.unique(segments, return_counts=True)[1]
     are_shots = len(counts) != train_length and counts.max() == train_length and np.ptp(counts) <= 1
-    return np.argsort(segments, kind="stable") if are_shots and np.diff(segments).all() else None
+    return np.argsort(segments, kind="stable") if are_shots else None
 
 
 def _keeps_zigzag(backwards: np.ndarray, order: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _DWELL_US = (0.05, 500.0)
 _LINE_SPACING_MS = (0.02, 50.0)
 _ROUNDING_S = 5e-8
 _SHORTEST_SPIN_ECHO_S = 3e-3  # a closer spacing leaves no room for refocusing pulses
+
+_shot_counters = attrgetter(*SHOT_COUNTERS)
 
 Train = dict[int, Acquisition]  # by their place in it
 
@@ -305,8 +308,7 @@ def _etl(index: ImageIndex) -> int | None:
 
 
 def _shot(acquisition: Acquisition) -> tuple[int, ...]:
-    idx = acquisition.head.idx
-    return tuple(getattr(idx, name) for name in SHOT_COUNTERS)
+    return _shot_counters(acquisition.head.idx)
 
 
 def _place(acquisition: Acquisition) -> tuple[int, ...]:

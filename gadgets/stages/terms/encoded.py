@@ -53,7 +53,8 @@ def _used(terms: np.ndarray, demodulated_to_m: np.ndarray | None, settings: Sett
     terms = up_to_order(terms, settings.max_order)
     if settings.k0 == "on" and demodulated_to_m is None:
         return terms
-    k0 = terms[:, 0] * {"on": 1, "off": 0, "negated": -1}[settings.k0]
+    terms = terms.copy()
+    terms[:, 0] *= {"on": 1, "off": 0, "negated": -1}[settings.k0]
     if demodulated_to_m is not None:
-        k0 -= terms[:, LINEAR] @ demodulated_to_m  # in the terms and not the data, so that a delay moves it along
-    return np.column_stack([k0, terms[:, 1:]])
+        terms[:, 0] -= terms[:, LINEAR] @ demodulated_to_m  # and not in the data, so that a delay moves it along
+    return terms
