@@ -260,3 +260,19 @@ def test_the_native_steps_refuse_arrays_that_do_not_fit():
     ):
         with pytest.raises(ValueError, match="do not fit"):
             call()
+
+
+@every_instruction_set
+@pytest.mark.parametrize("widths", [(1, 6, 6), (7, 1, 5), (3, 5, 9), (2, 2, 1)])
+@pytest.mark.parametrize("samples", [40, 6000], ids=["scattered", "crowded"])
+def test_spreading_adds_each_tap_once_also_across_the_edges(isa, widths, samples):
+    rng, shape = np.random.default_rng(0), (7, 6, 40)
+    firsts = np.array(np.unravel_index(np.sort(rng.integers(np.prod(shape), size=samples)), shape), np.int32).T.copy()
+    weights = rng.standard_normal((samples, sum(widths)), np.float32)
+    signal, factors, grid = noise(samples, 4), noise(samples, 2, seed=1), noise(*shape, 8)
+    _native.Gridding(isa, shape, widths, np.zeros(1, np.int32), firsts, weights, 2).spread(signal, factors, grid)
+    expected, values = np.zeros(grid.shape, complex), (factors.conj()[:, :, None] * signal[:, None]).reshape(-1, 8)
+    for tap in np.ndindex(widths):
+        weight = weights[:, np.cumsum([0, *widths[:2]]) + tap].prod(axis=1, dtype=float)
+        np.add.at(expected, tuple(((firsts + tap) % shape).T), weight[:, None] * values)
+    assert error(grid, expected) < 1e-6

@@ -11,7 +11,6 @@ import numpy as np
 from nfsense_core.encoding import _native
 from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.fourier.blocks import (
-    FFT_SECONDS,
     MOST_POINTS,
     SAMPLE_SECONDS,
     VOXEL_SECONDS,
@@ -21,6 +20,7 @@ from nfsense_core.encoding.fourier.blocks import (
     least_rank,
 )
 from nfsense_core.encoding.fourier.factors import MOST_RANK
+from nfsense_core.encoding.fourier.kernel import COPY_SECONDS
 from nfsense_core.encoding.fourier.operator import FourierOperator
 from nfsense_core.encoding.fourier.plan import Plan, make_plan
 from nfsense_core.encoding.fourier.split import lattice_extents
@@ -52,7 +52,7 @@ def least_seconds(problem: Problem, coordinates: Coordinates, tolerance: float, 
     if (rank := least_rank(coordinates, tolerance)) > MOST_RANK:
         return math.inf
     points = min(1.3 * extents.prod(), 4 * coordinates.samples)  # a Cartesian grid may be folded
-    batch = FFT_SECONDS * points * math.log2(points) + VOXEL_SECONDS * problem.voxels
+    batch = 1.3 * COPY_SECONDS * points * coordinates.axes + VOXEL_SECONDS * problem.voxels
     coils = min(problem.coils, 8 + problem.coils / 4)  # the weaker ones need fewer factors
     batches = math.ceil(max(rank, WORST_VOXEL * (rank - 1)) * coils / _native.BATCH)
     return _DRAFT_SECONDS * rank**3 + 2 * operations * batches * (batch + 3 * SAMPLE_SECONDS * coordinates.samples)

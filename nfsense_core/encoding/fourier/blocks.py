@@ -4,6 +4,7 @@ Over half the width a second-order field bends a quarter as much, so a block nee
 The FFTs of all blocks together cost about the same, but each block visits every sample.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from nfsense_core.encoding import _native, machine
 from nfsense_core.encoding.coordinates import Coordinates
 from nfsense_core.encoding.decay import remaining
 from nfsense_core.encoding.fourier.factors import MOST_RANK, Factors
-from nfsense_core.encoding.fourier.kernel import Axis, CartesianAxis, gridded_axis
+from nfsense_core.encoding.fourier.kernel import Axis, CartesianAxis, gridded_axes, line_seconds
 from nfsense_core.encoding.fourier.plan import Coils, entries, grid_order
 from nfsense_core.encoding.fourier.split import Split, cartesian_periods, lattice_extents, lattice_indices
 from nfsense_core.encoding.phase import phasors
@@ -25,11 +26,10 @@ _KERNEL_FRACTION, _WHOLE_FRACTION = 0.5, 0.9
 MOST_POINTS = 2**30
 WORST_VOXEL = 1.3  # needs so many times the rank of a typical one, or more
 # What a batch takes on one core.
-FFT_SECONDS = 4.5e-9  # for a point, and each halving of an axis
 VOXEL_SECONDS, SAMPLE_SECONDS, _CALL_SECONDS = 9e-9, 1e-8, 1e-4
 _MIXING_SECONDS = 1.2e-8  # for a sample of one coil, from a block's order and coils to the problem's
 
-_OVERSAMPLINGS = (1.15, 1.25, 1.4, 1.6, 2.0, 3.0)
+_TRIED_GRIDS = 4  # the quickest, since one that errs less may need fewer factors
 _MOST_AMPLIFICATION = 12.0  # of rounding errors, which the adjoint does not mirror
 _PROBED_VOXELS, _PROBED_SAMPLES = 150, 50
 _TRIED_VOXELS = _TRIED_SAMPLES = 4000
@@ -85,7 +85,8 @@ class Block:
         # Cartesian lines need no kernel, but what lies beside them adds to the rank.
         for periods in dict.fromkeys([cartesian_periods(coordinates), (0,) * coordinates.axes]):
             split = Split.of(coordinates, periods, tolerance)
-            grids = [axes for factor in _OVERSAMPLINGS if (axes := _axes(split, factor, _KERNEL_FRACTION * tolerance))]
+            grids = _grids(split, _KERNEL_FRACTION * tolerance)
+            grids = sorted(grids, key=lambda axes: _grid_seconds(axes, sizes[1], isa))[:_TRIED_GRIDS]
             if not grids or not (factors := Factors.of(split, error, hoped, most_rank)):
                 continue
             (rank,) = factors.ranks(np.ones(1), error)
@@ -105,14 +106,9 @@ class Block:
 
     def operation_seconds(self, isa: str) -> float:
         """Of a normal operation on one core."""
-        laid = [self.axes[number] for number in grid_order(self.axes) if number is not None]
-        filled = [(axis.occupied.stop - axis.occupied.start) / axis.size for axis in laid]
-        halvings = sum(math.log2(axis.size) * math.prod(filled[number + 1 :]) for number, axis in enumerate(laid))
-        taps = math.prod(axis.width for axis in laid) * 2 * _native.BATCH / min(_native.lanes(isa), 8)
-        sample = SAMPLE_SECONDS + taps * machine.VECTOR_SECONDS
-        batch = FFT_SECONDS * self.points * halvings + VOXEL_SECONDS * self.voxel_count + _CALL_SECONDS
+        batch = _grid_seconds(self.axes, self.sample_count, isa) + VOXEL_SECONDS * self.voxel_count + _CALL_SECONDS
         mixing = 0 if isinstance(self.voxels, slice) else _MIXING_SECONDS * self.coils.rows.shape[1]
-        return 2 * (self.batches * (batch + sample * self.sample_count) + mixing * self.sample_count)
+        return 2 * (self.batches * batch + mixing * self.sample_count)
 
     @property
     def entries(self) -> float:
@@ -173,12 +169,24 @@ def _left_over(tolerance: float, kernel_error: float) -> float:
     return math.sqrt((_WHOLE_FRACTION * tolerance) ** 2 - kernel_error**2)
 
 
-def _axes(split: Split, oversampling: float, error: float) -> list[Axis] | None:
+def _grids(split: Split, error: float) -> list[list[Axis]]:
     each = error / max(1, split.periods.count(0)) ** 0.5
-    found = [
-        CartesianAxis(extent, period) if period else gridded_axis(extent, oversampling, each)
+    choices: list[tuple[Axis, ...]] = [
+        (CartesianAxis(extent, period),) if period else gridded_axes(extent, each)
         for extent, period in zip(split.extents.tolist(), split.periods, strict=True)
     ]
-    axes = [axis for axis in found if axis]
-    is_sound = len(axes) == len(found) and math.prod(axis.amplification for axis in axes) < _MOST_AMPLIFICATION
-    return axes if is_sound and math.prod(axis.size for axis in axes) < MOST_POINTS else None
+    return [
+        list(axes)
+        for axes in itertools.product(*choices)
+        if math.prod(axis.amplification for axis in axes) < _MOST_AMPLIFICATION
+        and math.prod(axis.size for axis in axes) < MOST_POINTS
+    ]
+
+
+def _grid_seconds(axes: list[Axis], samples: int, isa: str) -> float:
+    """For one batch's FFT and its way to the samples. The FFT leaves out the lines that are still empty."""
+    laid = [axes[number] for number in grid_order(axes) if number is not None]
+    sizes, filled = [axis.size for axis in laid], [axis.occupied.stop - axis.occupied.start for axis in laid]
+    fft = sum(math.prod(sizes[:at] + filled[at + 1 :]) * line_seconds(size) for at, size in enumerate(sizes))
+    taps = math.prod(axis.width for axis in laid) * 2 * _native.BATCH / min(_native.lanes(isa), 8)
+    return fft + samples * (SAMPLE_SECONDS + taps * machine.VECTOR_SECONDS)

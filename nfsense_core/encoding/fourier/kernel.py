@@ -11,6 +11,9 @@ from nfsense_core.encoding import _native
 
 _DEGREE = 9  # of the weights, as polynomials in a sample's place between two points
 _FRACTIONS = 0.5 * np.cos(np.pi * np.arange(17) / 16)
+_OVERSAMPLING = (1.1, 3.0)
+COPY_SECONDS, _BUTTERFLY_SECONDS = 2.3e-8, 8e-10  # for a point of the grid, along one axis
+_LARGEST_PRIME = 100  # larger ones cost no more, by Bluestein's algorithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +74,32 @@ class GriddedAxis:
 Axis = CartesianAxis | GriddedAxis
 
 
-def gridded_axis(extent: int, oversampling: float, error: float) -> GriddedAxis | None:
-    """With the narrowest kernel that reaches `error`, if any does."""
-    size = 2 * next_fast_len(max(math.ceil(oversampling * (extent + 1) / 2), 2))
-    guess = int(-math.log(error) / (math.pi * math.sqrt(1 - extent / size)))
-    axes = (_designed(extent, max(size, width + width % 2), width) for width in range(guess, _native.WIDEST_KERNEL + 1))
-    return next((axis for axis in axes if axis.error <= error), None)
-
-
 @lru_cache(256)
+def gridded_axes(extent: int, error: float) -> tuple[GriddedAxis, ...]:
+    """For each width, the axis with the quickest FFT that reaches `error`. A wider kernel must allow a quicker one."""
+    least, most = (2 * math.ceil(factor * (extent + 1) / 2) for factor in _OVERSAMPLING)
+    sizes = [size for size in range(least, max(most, _native.WIDEST_KERNEL + 1) + 1, 2) if size == next_fast_len(size)]
+    sizes.sort(key=line_seconds)
+    found: list[GriddedAxis] = []
+    for width in range(2, _native.WIDEST_KERNEL + 1):
+        # No kernel of this width errs much less than the exponential says.
+        hopeful = (n for n in sizes if n >= width and math.exp(-math.pi * width * math.sqrt(1 - extent / n)) < error)
+        if axis := next((each for size in hopeful if (each := _designed(extent, size, width)).error <= error), None):
+            found.append(axis)
+            sizes = sizes[: sizes.index(axis.size)]
+    return tuple(found)
+
+
+@lru_cache(1024)
+def line_seconds(size: int) -> float:
+    """What a batch's FFT along one line takes on one core. Most is copying, and the rest grows with the primes."""
+    butterflies, rest = 0, size
+    for prime in range(2, _LARGEST_PRIME):
+        while rest % prime == 0:
+            butterflies, rest = butterflies + prime - 1, rest // prime
+    return size * (COPY_SECONDS + _BUTTERFLY_SECONDS * (butterflies + _LARGEST_PRIME * (rest > 1))) * (size > 1)
+
+
 def _designed(extent: int, size: int, width: int) -> GriddedAxis:
     frequencies = extent // 2 / size * np.cos(np.pi * np.arange(25) / 48)  # densest at the edge, where it errs most
     scaling = _scaling(frequencies, extent / size, width)[:, None]

@@ -96,7 +96,8 @@ class Gridding {
     // Calls work(first, end) for runs of planes. The samples crowd in a few, so there are more runs than threads.
     template <class Work>
     void for_planes(Work work) const {
-        const Index runs = threads_ == 1 ? 1 : std::clamp<Index>(shape_[0] / (2 * widths_[0] - 1), 1, 8 * threads_);
+        const Index most = (widths_[0] == 1 ? 32 : 8) * threads_;  // a sample that reaches two runs is read twice
+        const Index runs = threads_ == 1 ? 1 : std::clamp<Index>(shape_[0] / (2 * widths_[0] - 1), 1, most);
         nb::gil_scoped_release unlocked;
         parallel_for(runs, threads_,
                      [&](Index run, Index) { work(shape_[0] * run / runs, shape_[0] * (run + 1) / runs); });

@@ -7,7 +7,8 @@ namespace nfsense {
 namespace {
 
 constexpr int kPointFloats = 2 * kBatch, kParts = kPointFloats / kLanes;
-constexpr int kSamplesAtOnce = 32;
+constexpr int kSamplesAtOnce = 128;
+constexpr int kLinesAtOnce = kParts > 1 ? 12 / kParts : kWidestKernel;  // whose points fit the registers
 
 // The vectors of a point, which holds `Coils` coils for each of its factors.
 template <int Coils>
@@ -139,7 +140,8 @@ struct Neighbours {
     }
 };
 
-using Values = Floats[kSamplesAtOnce][kParts];
+using Point = Floats[kParts];
+using Values = Point[kSamplesAtOnce];
 
 template <int Width>
 void interpolate_run(const GridSamples samples, Index first, Index count, const float* grid, Values& values) {
@@ -159,7 +161,7 @@ void interpolate_run(const GridSamples samples, Index first, Index count, const 
 }
 
 template <int Width>
-void spread_run(const GridSamples samples, Index first, Index count, const Values& values, float* grid) {
+void spread_run(const GridSamples& samples, Index first, Index count, const Point* values, float* grid) {
     for (Index n = 0; n < count; ++n) {
         const Neighbours<Width> near(samples, first + n);
         Floats along[Width][kParts];
@@ -169,6 +171,78 @@ void spread_run(const GridSamples samples, Index first, Index count, const Value
             NFSENSE_UNROLL for (int k = 0; k < Width; ++k) NFSENSE_UNROLL for (int part = 0; part < kParts; ++part)
                 store(point(k) + part * kLanes, load(point(k) + part * kLanes) + along[k][part] * weight);
         });
+    }
+}
+
+// Samples that start on one line of the grid, in order and with no gap between the points that they reach.
+struct Row {
+    Index first, count, columns;
+
+    NFSENSE_INLINE Row(const GridSamples& samples, Index first, Index end) : first(first), count(1) {
+        const std::int32_t *start = samples.firsts + 3 * first, *at = start;
+        for (; first + count < end; ++count, at += 3)
+            if (at[3] != at[0] || at[4] != at[1] || at[5] < at[2] || at[5] >= at[2] + samples.widths[2]) break;
+        columns = at[2] - start[2] + samples.widths[2];
+    }
+
+    // Whether a point is reached by three samples or more, on average.
+    bool is_crowded(const GridSamples& samples) const { return count * samples.widths[2] >= 3 * columns; }
+};
+
+// Stores are what limits spreading. So each point is stored once, after all the row's samples have been added to it.
+template <int Lines>
+void spread_row(const GridSamples& samples, const Row row, Index first_line, const Point* values, float* grid) {
+    const Index *size = samples.shape, *widths = samples.widths, stride = widths[0] + widths[1] + widths[2];
+    const std::int32_t* start = samples.firsts + 3 * row.first;
+    const float* weights = samples.weights + row.first * stride;
+    float *lines[Lines], across[kSamplesAtOnce][Lines];
+    for (int line = 0; line < Lines; ++line) {
+        const Index i = (first_line + line) / widths[1], j = (first_line + line) % widths[1];
+        const Index number = wrapped(start[0] + i, size[0]) * size[1] + wrapped(start[1] + j, size[1]);
+        lines[line] = grid + number * size[2] * kPointFloats;
+        for (Index n = 0; n < row.count; ++n)
+            across[n][line] = weights[n * stride + i] * weights[n * stride + widths[0] + j];
+    }
+    Index along[kSamplesAtOnce];                               // where a sample's weight for column 0 would be
+    std::int32_t begun[(kSamplesAtOnce + 1) * kWidestKernel];  // samples, by a kernel's width before each column
+    __builtin_memset(begun, 0, (row.columns + widths[2]) * sizeof *begun);
+    for (Index n = 0; n < row.count; ++n) {
+        const Index column = start[3 * n + 2] - start[2];
+        along[n] = n * stride + widths[0] + widths[1] - column;
+        begun[column + widths[2]] = n + 1;
+    }
+    std::int32_t end = 0;
+    for (Index column = 0; column < row.columns; ++column) {
+        end = begun[column + widths[2]] = end > begun[column + widths[2]] ? end : begun[column + widths[2]];
+        const Index at = wrapped(start[2] + column, size[2]) * kPointFloats;
+        Floats sums[Lines][kParts] = {};
+        for (Index n = begun[column]; n < end; ++n) {
+            Point value;
+            NFSENSE_UNROLL for (int part = 0; part < kParts; ++part)
+                value[part] = values[n][part] * weights[along[n] + column];
+            NFSENSE_UNROLL for (int k = 0; k < Lines; ++k) NFSENSE_UNROLL for (int part = 0; part < kParts; ++part)
+                sums[k][part] += value[part] * across[n][k];
+        }
+        NFSENSE_UNROLL for (int k = 0; k < Lines; ++k) NFSENSE_UNROLL for (int part = 0; part < kParts; ++part)
+            store(lines[k] + at + part * kLanes, load(lines[k] + at + part * kLanes) + sums[k][part]);
+    }
+}
+
+template <int Width>
+void spread_rows(const GridSamples samples, Index first, Index end, const Point* values, float* grid) {
+    const Index end_line = samples.end_tap * samples.widths[1];
+    while (first < end) {
+        const Row row(samples, first, end);
+        if (!row.is_crowded(samples)) {
+            spread_run<Width>(samples, first, row.count, values, grid);
+        } else {
+            for (Index line = samples.first_tap * samples.widths[1], lines; line < end_line; line += lines) {
+                lines = (end_line - line) / ((end_line - line + kLinesAtOnce - 1) / kLinesAtOnce);  // in even parts
+                with_width<kLinesAtOnce>(
+                    lines, [&](auto count) { spread_row<count.value>(samples, row, line, values, grid); });
+            }
+        }
+        first += row.count, values += row.count;
     }
 }
 
@@ -196,14 +270,17 @@ void spread_samples(const GridSamples& samples, const float* signal, float* grid
         const Index count = least(kSamplesAtOnce, samples.end - first);
         with_batch(samples.coils, [&, factors = samples.factors](auto batch) {
             using B = decltype(batch);
-            for (Index n = 0, s = first; n < count; ++n, ++s)
+            for (Index n = 0, s = first; n < count; ++n, ++s) {
+                __builtin_prefetch(samples.weights + s * (samples.widths[0] + samples.widths[1] + samples.widths[2]));
+                __builtin_prefetch(samples.firsts + 3 * s);
                 for_parts([&](auto part) {
                     values[n][part.value] = B::template products<part.value, -1>(signal + s * B::kCoilFloats,
                                                                                  factors + s * B::kFactorFloats);
                 });
+            }
         });
         with_width(samples.widths[2],
-                   [&](auto width) { spread_run<width.value>(samples, first, count, values, grid); });
+                   [&](auto width) { spread_rows<width.value>(samples, first, first + count, values, grid); });
     }
 }
 
