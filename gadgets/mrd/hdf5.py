@@ -135,7 +135,8 @@ class _Rows:
     def __init__(self, table: h5py.Dataset | None, descriptor: int) -> None:
         self._table: h5py.Dataset = table
         self._heaps = None if table is None else Heaps(table, descriptor)
-        self._start, self._block = 0, np.empty(0)
+        self._start = 0
+        self._block: np.ndarray = np.empty(0)
 
     def __iter__(self) -> Iterator[np.void]:
         return map(self.__getitem__, range(0 if self._table is None else len(self._table)))
