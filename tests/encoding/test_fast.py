@@ -165,6 +165,16 @@ def test_every_voxel_keeps_its_sensitivities_within_the_tolerance(isa, tolerance
         assert error(operator.forward(x), cases.true_forward(alone, x[[voxel]])) < tolerance
 
 
+def test_tree_and_coils_together_keep_the_tolerance_at_every_voxel():
+    case = cases.scan(cases.spiral(32, 900, 5), cases.disc(32), coils=24)
+    operator, matrix, sensitivities = tree(case), cases.written_out(case), case["sensitivities"]
+    errors = [
+        error(operator.forward(x)[0], np.outer(matrix[:, voxel], sensitivities[voxel]))
+        for voxel, x in enumerate(np.eye(len(sensitivities)))
+    ]
+    assert 5e-4 < max(errors) < 1e-3  # more care than that would only cost time
+
+
 @every_instruction_set
 @pytest.mark.parametrize("coils", [1, 2, 3, 4, 5, 9, 20, 33, 64, 130])
 def test_any_count_of_coils_gives_the_sum_and_its_true_adjoint(isa, coils):

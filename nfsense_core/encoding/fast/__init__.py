@@ -17,7 +17,8 @@ log = logging.getLogger(__name__)
 
 _LEVEL_FRACTIONS = (0.45, 0.2, 0.06)  # of the tolerance, for each level: at first, and after a failed check
 _PASS_MARK = 0.8  # of the tolerance; the check sees only a sample
-_COIL_FRACTION = 0.55  # of the tolerance; with the pass mark, in quadrature, it stays below it
+# The coils get what the tree leaves, in quadrature. Its worst sample may err twice as much as the check has seen.
+_UNSEEN, _LEAST_COIL_FRACTION, _LIKELY_COIL_FRACTION = 2.2, 0.55, 0.8
 _MOST_TABLE_BYTES = 2 * 10**9  # a table saves at most a fifth of a pass, so larger ones are not worth their memory
 
 
@@ -33,7 +34,6 @@ class Draft:
         self._problem, self._tolerance, self._isa = problem, tolerance, instruction_set
         coordinates = coordinates.with_decay_column()
         self._boxes = Boxes(coordinates)
-        self._coil_error = _COIL_FRACTION * tolerance
         self.layout = self._layout(coordinates, _LEVEL_FRACTIONS[0])
 
     @property
@@ -64,13 +64,14 @@ class Draft:
             error = largest_error(self._problem, layout, tree)
             log.debug("A tree of %d levels with %.0f MB of tables errs by %.1e", len(layout.rates), stored / 1e6, error)
             if error < _PASS_MARK * self._tolerance:
-                return FastOperator(self._problem, layout.coordinates, tree, self._coil_error)
+                left = max(1 - (_UNSEEN * error / self._tolerance) ** 2, _LEAST_COIL_FRACTION**2) ** 0.5
+                return FastOperator(self._problem, layout.coordinates, tree, left * self._tolerance)
             del tree  # and its tables, before the next is built
         return None
 
     def _layout(self, coordinates: Coordinates, share: float) -> Layout:
         def coils_of(tiling: Tiling) -> int:
-            lanes = _native.lanes(self._isa)
-            return typical_count(self._problem.sensitivities, self._boxes.order, tiling, self._coil_error, lanes)
+            error, lanes = _LIKELY_COIL_FRACTION * self._tolerance, _native.lanes(self._isa)
+            return typical_count(self._problem.sensitivities, self._boxes.order, tiling, error, lanes)
 
         return cheapest_layout(coordinates, self._boxes, coils_of, share * self._tolerance, self._isa)
