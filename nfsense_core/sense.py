@@ -81,7 +81,8 @@ def plan_model(shots: Shots, maps: Maps, options: SolverOptions, resources: Reso
     if on_cpu:
         E = plan_on_cpu(problem, options.tolerance, resources)
     else:
-        E = plan(problem, options.engine, options.tolerance, resources)  # E·x = P·(S·x), with P = exp(i·K·R)
+        # E·x = P·(S·x), with P = exp(i·K·R)
+        E = plan(problem, options.engine, options.tolerance, resources, options.series_sharing)
     f = hull_filter(problem.terms, maps.grid) if options.kspace_filter else None
     weights = density_weights(problem.terms, maps.grid)[..., None] if options.is_weighted else None
     return Model(E, mask, j, f, weights, maps.grid)

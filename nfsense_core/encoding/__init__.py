@@ -62,13 +62,13 @@ def encoding_operator(
     return plan(problem, engine, tolerance, Resources.of(threads, memory_gb))
 
 
-def plan(problem: Problem, engine: str, tolerance: float, resources: Resources) -> EncodingOperator:
+def plan(problem: Problem, engine: str, tolerance: float, resources: Resources, solves: int = 1) -> EncodingOperator:
     if engine not in ENGINES:
         raise InputError(f"There is no engine {engine!r}; choose one of {', '.join(ENGINES)}.")
     _check_tolerance(tolerance)
     if engine == "cuda":
         cuda.require()
-    forecast = Forecast(problem, tolerance, resources)
+    forecast = Forecast(problem, tolerance, resources, solves=solves)
     if engine == "auto":
         return cheapest(forecast)
     if engine == "fast":

@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 _OPERATIONS = 16  # normal operations in a typical solve
 _WORTH_A_GPU_SECONDS = 0.05  # a shorter solve would not repay the GPU's self-check
 _WORTH_A_DRAFT = 4  # times what it costs: building costs as much again, and it may not pay at all
+_MOST_SHARING = 4  # a series may stop early, or change its trajectory
 
 Draft = fast.Draft | fourier.Draft
 
@@ -24,8 +25,12 @@ Draft = fast.Draft | fourier.Draft
 class Forecast:
     """What a solve would take on one core with each of the CPU's engines. A draft is made only where it may pay."""
 
-    def __init__(self, problem: Problem, tolerance: float, resources: Resources, isa: str | None = None) -> None:
+    def __init__(
+        self, problem: Problem, tolerance: float, resources: Resources, isa: str | None = None, solves: int = 1
+    ) -> None:
+        """So many `solves` are expected to share the cost of planning."""
         self.problem, self.resources = problem, resources
+        self._share = 1 / min(solves, _MOST_SHARING)
         self._tolerance, self._isa = tolerance, isa or machine.instruction_set()
         self._exact_operation_seconds = exact.predicted_seconds(problem, self._isa)
         self._drafts: dict[str, Draft] = {}
@@ -34,8 +39,8 @@ class Forecast:
     @cached_property
     def seconds(self) -> float:
         """With the quickest engine."""
-        worth_a_tree = _WORTH_A_DRAFT * fast.draft_seconds(self.problem)
-        if self._best() > min(worth_a_tree, _WORTH_A_DRAFT * fourier.draft_seconds(self.problem)):
+        worth_a_tree = self._share * _WORTH_A_DRAFT * fast.draft_seconds(self.problem)
+        if self._best() > min(worth_a_tree, self._share * _WORTH_A_DRAFT * fourier.draft_seconds(self.problem)):
             self.fourier_within(min(self._best(), worth_a_tree))
             if self._best() > worth_a_tree:
                 self._drafts["fast"] = self._tree
@@ -76,7 +81,8 @@ class Forecast:
 
     def _times(self) -> dict[str, float]:
         drafted = {
-            name: each.build_seconds + _OPERATIONS * each.operation_seconds for name, each in self._drafts.items()
+            name: self._share * each.build_seconds + _OPERATIONS * each.operation_seconds
+            for name, each in self._drafts.items()
         }
         return {"exact": _OPERATIONS * self._exact_operation_seconds} | drafted
 

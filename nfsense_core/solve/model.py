@@ -48,6 +48,7 @@ class SolverOptions:
     series: tuple[int, ...] | None = None  # tells it from other series on the same maps
     series_count: int = 0  # what the criterion found for its first image
     series_penalty: Penalty | None = None  # likewise
+    series_sharing: int = 1  # how many images are expected to have the same fields
     keep_bytes: int = 0  # the memory in which all series together may keep their plans
 
     def __post_init__(self) -> None:

@@ -17,7 +17,7 @@ from tests.cuda.standin import Card
 @pytest.mark.parametrize(("fused_s", "work"), [(0.01, {"fused"}), (1.0, {"matmul"})])
 def test_cg_finds_the_object_with_no_transfer_between_its_first_step_and_its_last(install, monkeypatch, fused_s, work):
     card = install(Card(seconds={"fused": fused_s, "phase": 0.01, "matmul": 0.02})).cards[0]
-    monkeypatch.setattr(sense, "plan", lambda problem, _, __, resources: cuda.cuda_operator(problem, resources))
+    monkeypatch.setattr(sense, "plan", lambda problem, *others: cuda.cuda_operator(problem, others[2]))
     grid, fields = Grid((1, 5, 6), (0.002, 0.02, 0.02)), random_problem(samples=120)
     maps = Maps(grid, noise(3, *grid.shape), 100 * noise(*grid.shape).real, np.ones(grid.shape, bool))
     sensitivities = maps.sensitivities[:, maps.mask].T

@@ -41,6 +41,12 @@ def test_the_choice_follows_the_problem_and_not_the_resources(gpu, resources):
     assert encoding_operator(**cases.random_problem(1, 3000, 3000, 16), **resources).engine == "exact"
 
 
+def test_a_series_takes_the_engine_whose_planning_would_not_pay_for_one_image():
+    problem = Problem.checked(**cases.scan(cases.spiral(32, 1000, 8), cases.disc(32), coils=16, count=4))
+    alone, series = (choice.Forecast(problem, 1e-3, Resources(1, 10**9), "baseline", solves) for solves in (1, 40))
+    assert series.operator().engine == "fast" != alone.operator().engine
+
+
 def test_the_predictions_are_logged(gpu, caplog):
     gpu(inf)
     with caplog.at_level(logging.DEBUG, choice.__name__):

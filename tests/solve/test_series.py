@@ -141,6 +141,14 @@ def test_a_slice_is_planned_once_if_its_recording_repeats(reuse_signal, plans, t
     assert max(map(exam.nrmse, images)) < GOOD
 
 
+@pytest.mark.parametrize(("fields", "sharing"), [("plain", 3), ("field_terms", 1)])
+def test_only_a_nominal_trajectory_is_expected_to_repeat(fields, sharing, monkeypatch):
+    solves, plan = set(), sense.plan
+    monkeypatch.setattr(sense, "plan", lambda *arguments: solves.add(arguments[-1]) or plan(*arguments))
+    images_of(exam_of(fields=fields, repetitions=3))
+    assert max(solves) == sharing
+
+
 def test_plans_are_kept_only_within_their_budget_and_while_their_maps_live():
     task = first_task(exam_of())
     shots, maps, resources = task.shots(), replace(task.maps), Resources(1, 10**9)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gadgets.settings import Settings
 from gadgets.stages.model import Failure, ImageError, Solved, Task
+from gadgets.stages.model.index import declared_count
 from gadgets.stages.solve.reference import ReferenceImage
 from nfsense_core import InputError
 from nfsense_core.solve.model import Penalty, SolverOptions
@@ -33,7 +34,9 @@ class SeriesCounts:
         """Call `start` with the task's options. Call this in stream order; it waits while the series' search runs."""
         key = task.index.series_key
         series = key if task.index.is_repeated else None
-        options = replace(self._options, series=series, noise_variance=task.noise_variance)
+        is_nominal = task.encoded.traj_unit is not None  # a camera's terms never repeat
+        sharing = declared_count(task.index.encoding, ("repetition",)) if is_nominal else 1
+        options = replace(self._options, series=series, series_sharing=sharing, noise_variance=task.noise_variance)
         is_fixed = isinstance(options.iterations, int)
         if is_fixed and options.regularizer == "none" and not self._with_noise:
             return start(task, options)
