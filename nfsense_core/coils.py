@@ -89,7 +89,8 @@ def active_channels_of(power: np.ndarray) -> np.ndarray:
 
 def echoless_channels(power: np.ndarray) -> np.ndarray:
     """Which channels (coils,) stay flat where most have a clear echo. `power` is |data|²: (samples, coils)."""
-    floor = np.median(power[:: 1 + len(power) // 1024], axis=0) / np.log(2)  # the mean, if there is only noise
+    ordered = np.sort(power[:: 1 + len(power) // 1024].T.astype(power.dtype, "C"))  # quicker than np.median
+    floor = ordered[:, ordered.shape[1] // 2] / np.log(2)  # the mean, if there is only noise
     if len(power) < 8 * _ECHO_SAMPLES or not floor.any():
         return np.zeros(power.shape[1], bool)
     floor = np.where(floor > 0, floor, np.inf)

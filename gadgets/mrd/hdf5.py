@@ -151,7 +151,7 @@ class _Rows:
         count = 1
         if 0 <= number - self._start < 2 * len(self._block):
             largest = max(row.nbytes for row in self._block["data"])
-            count = max(1, min(2 * len(self._block), _MOST_BLOCK_ROWS, _BLOCK_BYTES // max(largest, 1)))
+            count = max(1, min(4 * len(self._block), _MOST_BLOCK_ROWS, _BLOCK_BYTES // max(largest, 1)))
         if self._heaps:
             self._heaps.check_until(number + count)
         # Whole rows: h5py leaks when it reads only their heads.
@@ -180,7 +180,7 @@ def _acquisition(row: np.void) -> Acquisition:
 
 
 def _waveform(row: np.void) -> Waveform:
-    head = ismrmrd.WaveformHeader(**{name: row["head"][name].item() for name in row["head"].dtype.names})
+    head = ismrmrd.WaveformHeader(**dict(zip(row["head"].dtype.names, row["head"].item(), strict=True)))
     check_waveform(head)
     return Waveform(head, np.asarray(row["data"], np.uint32).reshape(head.channels, head.number_of_samples))
 

@@ -40,7 +40,8 @@ class Acquisition:
     @property
     def kept(self) -> slice:
         """The samples between `discard_pre` and `discard_post`."""
-        return slice(self.head.discard_pre, max(0, self.head.number_of_samples - self.head.discard_post))
+        head = self.head
+        return slice(head.discard_pre, max(0, head.number_of_samples - head.discard_post))
 
     @property
     def nbytes(self) -> int:

@@ -111,7 +111,8 @@ class Group:
         heads = [acquisition.head for acquisition in self.acquisitions.values()]
         if len({(head.active_channels, head.trajectory_dimensions) for head in heads}) > 1:
             raise ImageError("The acquisitions differ in their channels or traj columns. Export the scan again.")
-        places = np.array([[h.position[:], h.read_dir[:], h.phase_dir[:], h.slice_dir[:]] for h in heads])
+        stored = b"".join([part for h in heads for part in (h.position, h.read_dir, h.phase_dir, h.slice_dir)])
+        places = np.frombuffer(stored, np.float32).reshape(-1, 4, 3).astype(float)
         if not np.isfinite(places).all():
             raise ImageError("The position or orientation is not finite. Convert the raw data again.")
         if np.abs((places - places[0]) * [[1], [100], [100], [100]]).max() > _SAME_PLACE:
@@ -120,7 +121,8 @@ class Group:
                 "give --seq. Motion correction within an image is not supported."
             )
         # Converters leave zeros for data that they did not find. The solver would take them for a measurement.
-        empty = sum(not each.data[:, each.kept].any() for each in self.acquisitions.values())
+        kept = (each.data[:, each.kept] for each in self.acquisitions.values())
+        empty = sum(not ((data.size and data[0, 0]) or data.any()) for data in kept)
         if 0 < empty < len(heads):
             raise ImageError(
                 f"{empty} of its {len(heads)} acquisitions hold only zeros. Check the conversion of the raw data, or "

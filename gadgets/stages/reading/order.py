@@ -53,12 +53,13 @@ def is_shuffled(train: Sequence[Acquisition]) -> bool:
 def _clock(values: list[int]) -> np.ndarray:
     """A count that wraps, as Siemens' stamps do at midnight, runs on. One that restarts with each shot says nothing."""
     ticks = np.array(values, np.int64)
-    falls = np.flatnonzero(np.diff(ticks) < 0) + 1
+    if not (falls := np.flatnonzero(np.diff(ticks) < 0) + 1).size:
+        return ticks
     is_low = ticks < ticks.max() / 2
-    if falls.size and ticks.max() > 2**15 and is_low.any() and np.ptp(ticks[~is_low]) < ticks.max() / 100:
+    if ticks.max() > 2**15 and is_low.any() and np.ptp(ticks[~is_low]) < ticks.max() / 100:
         wrapped = ticks + is_low * (ticks.max() + 1)
         return wrapped if len(falls) == 1 and falls[0] == np.count_nonzero(~is_low) else ticks
-    return 0 * ticks if len(falls) and not ticks[[0, *falls]].any() else ticks
+    return ticks if ticks[[0, *falls]].any() else 0 * ticks
 
 
 def _by_counters(counters: np.ndarray, stamps: np.ndarray) -> np.ndarray | None:

@@ -71,9 +71,12 @@ class TrajSource:
         return scanner_rotation(self._header, self._settings, needed=False)
 
     def fields(self, image: Gathered, grid: Grid) -> list[Fields]:
-        read = self._read_plain if self._layout(image.index) in _PLAIN_LAYOUTS else self._read_described
+        is_plain = self._layout(image.index) in _PLAIN_LAYOUTS
+        read = self._read_plain if is_plain else self._read_described
         check_traj_is_filled(image)
-        return [read(image, grid, readout) for readout in image.readouts]
+        # No nominal trajectory comes with the other layouts, so there the measured one stands in for it.
+        point_m = demodulation_point(grid, shifted_axes(self._settings, default=is_plain))
+        return [read(image, grid, readout, point_m) for readout in image.readouts]
 
     def _layout(self, index: ImageIndex) -> str:
         columns, description = index.head.trajectory_dimensions, index.encoding.description.texts
@@ -97,16 +100,15 @@ class TrajSource:
             )
         return "plain"
 
-    def _read_plain(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
+    def _read_plain(self, image: Gathered, grid: Grid, readout: Readout, point_m: np.ndarray | None) -> Fields:
         columns = readout.traj()
         terms = spread(self._plain.k(image, grid, readout, columns), (1, 2, 3))
         if self._settings.traj_layout == "plain_k0":
             terms[:, 0] = in_radians(_fourth(columns, "plain_k0"), self._settings)
         self._description = f"plain traj in {self._plain.unit}, " * image.reading.has_own_traj + "first order"
-        point_m = demodulation_point(grid, shifted_axes(self._settings, default=True))
         return Fields(series_of(readout, terms), self._ramp_shift.phase(readout, grid, point_m), point_m)
 
-    def _read_described(self, image: Gathered, grid: Grid, readout: Readout) -> Fields:
+    def _read_described(self, image: Gathered, grid: Grid, readout: Readout, point_m: np.ndarray | None) -> Fields:
         layout, columns = self._layout(image.index), readout.traj()
         flagged = flagged_terms(image.index.encoding.description)
         if self._settings.traj_layout and flagged and len(flagged) != columns.shape[1]:
@@ -118,8 +120,6 @@ class TrajSource:
             terms[:, LINEAR] = logical @ np.array(grid.axes)[::-1]
         self._description = f"traj of {len(present)} terms, laid out as {layout}"
         self._check_shift_is_known(image.index)
-        # No nominal trajectory comes with these layouts, so the measured one stands in for it.
-        point_m = demodulation_point(grid, shifted_axes(self._settings, default=False))
         if layout != "time_fourth":
             return Fields(series_of(readout, terms), demodulated_to_m=point_m)
         terms[:, 0] = 0
