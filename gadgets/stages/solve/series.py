@@ -34,7 +34,7 @@ class SeriesCounts:
         """Call `start` with the task's options. Call this in stream order; it waits while the series' search runs."""
         key = task.index.series_key
         series = key if task.index.is_repeated else None
-        is_nominal = task.encoded.traj_unit is not None  # a camera's terms never repeat
+        is_nominal = task.encoded.traj_unit is not None  # a camera's terms seldom repeat
         sharing = declared_count(task.index.encoding, ("repetition",)) if is_nominal else 1
         options = replace(self._options, series=series, series_sharing=sharing, noise_variance=task.noise_variance)
         is_fixed = isinstance(options.iterations, int)
