@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 _LEVEL_FRACTIONS = (0.45, 0.2, 0.06)  # of the tolerance, for each level: at first, and after a failed check
 _PASS_MARK = 0.8  # of the tolerance; the check sees only a sample
 # The coils get what the tree leaves, in quadrature. Its worst sample may err twice as much as the check has seen.
-_UNSEEN, _LEAST_COIL_FRACTION, _LIKELY_COIL_FRACTION = 2.2, 0.55, 0.8
+_UNSEEN, _LEAST_COIL_FRACTION = 2.2, 0.55
 _MOST_TABLE_BYTES = 2 * 10**9  # a table saves at most a fifth of a pass, so larger ones are not worth their memory
 
 
@@ -71,7 +71,7 @@ class Draft:
 
     def _layout(self, coordinates: Coordinates, share: float) -> Layout:
         def coils_of(tiling: Tiling) -> int:
-            error, lanes = _LIKELY_COIL_FRACTION * self._tolerance, _native.lanes(self._isa)
+            error, lanes = _LEAST_COIL_FRACTION * self._tolerance, _native.lanes(self._isa)
             return typical_count(self._problem.sensitivities, self._boxes.order, tiling, error, lanes)
 
         return cheapest_layout(coordinates, self._boxes, coils_of, share * self._tolerance, self._isa)
